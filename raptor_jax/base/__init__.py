@@ -1,0 +1,1 @@
+"""What every other layer stands on: array helpers, random streams and argument checks."""

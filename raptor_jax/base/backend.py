@@ -1,0 +1,175 @@
+"""Array code that runs on NumPy when its inputs are concrete, and on JAX when they are traced.
+
+The bookkeeping of warm-up and diagnostics is many small operations. XLA would take far longer to
+compile them than NumPy takes to run them, yet they must also work under `jax.jit` and `jax.vmap`.
+So they are written once, with fixed shapes and masks, against the helpers here.
+"""
+
+import contextlib
+import functools
+from collections.abc import Callable
+from types import ModuleType
+from typing import Any, ParamSpec, TypeAlias, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+Array: TypeAlias = Any
+"""A NumPy or JAX array."""
+
+Tree: TypeAlias = Any
+"""A pytree of arrays."""
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+
+def namespace(*trees: Tree) -> ModuleType:
+    """`jax.numpy` if any leaf is a JAX array, otherwise `numpy`."""
+    return jnp if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(trees)) else np
+
+
+def is_traced(*trees: Tree) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def full_precision(function: Callable[P, T]) -> Callable[P, T]:
+    """Keep matrix products off the reduced-precision units of GPUs and TPUs."""
+
+    @functools.wraps(function)
+    def wrapped(*args: P.args, **kwargs: P.kwargs) -> T:
+        with jax.default_matmul_precision("highest"):
+            return function(*args, **kwargs)
+
+    return wrapped
+
+
+def while_loop(condition: Callable[[T], Array], body: Callable[[T], T], carry: T) -> T:
+    if namespace(carry) is jnp:
+        return lax.while_loop(condition, body, carry)
+    while condition(carry):
+        carry = body(carry)
+    return carry
+
+
+def repeat(count: int, body: Callable[[Array, T], T], carry: T) -> T:
+    """Apply `body(index, carry)` `count` times."""
+    if namespace(carry) is jnp:
+        return lax.fori_loop(0, count, body, carry)
+    for index in range(count):
+        carry = body(index, carry)
+    return carry
+
+
+def scan(body: Callable[[T], tuple[T, Tree]], carry: T, length: int) -> tuple[T, Tree]:
+    """Apply `body` `length` times, and stack its second outputs on a new leading axis."""
+    if namespace(carry) is jnp:
+        return lax.scan(lambda value, _: body(value), carry, length=length)
+    outputs = []
+    for _ in range(length):
+        carry, output = body(carry)
+        outputs.append(output)
+    return carry, jax.tree.map(lambda *leaves: np.stack(leaves), *outputs)
+
+
+def choose(mask: Array, chosen: T, other: T) -> T:
+    """`where` over pytrees, with `mask` lined up against each leaf's leading axes."""
+    xp = namespace(mask, chosen, other)
+    mask = xp.asarray(mask)
+
+    def select(left: Array, right: Array) -> Array:
+        return xp.where(mask.reshape(mask.shape + (1,) * (xp.ndim(left) - mask.ndim)), left, right)
+
+    return jax.tree.map(select, chosen, other)
+
+
+def take(tree: T, indices: Array) -> T:
+    """Index the leading axis of every leaf."""
+    xp = namespace(tree, indices)
+    return jax.tree.map(lambda leaf: xp.asarray(leaf)[indices], tree)
+
+
+def join(*trees: T) -> T:
+    """Concatenate matching leaves along their leading axis."""
+    xp = namespace(trees)
+    return jax.tree.map(lambda *leaves: xp.concatenate(leaves), *trees)
+
+
+def one_hot(labels: Array, size: int, dtype: Any) -> Array:
+    """Indicators of shape (size, n) for labels of shape (n,)."""
+    xp = namespace(labels)
+    return (xp.arange(size, dtype=labels.dtype)[:, None] == labels[None]).astype(dtype)
+
+
+def tiny(array: Array) -> float:
+    """A floor for divisors that leaves room to divide by it."""
+    return float(np.finfo(array.dtype).tiny) ** 0.5
+
+
+def divide(numerator: Array, denominator: Array) -> Array:
+    """Divide by a non-negative array, with 0 / 0 = 0."""
+    return numerator / namespace(denominator).maximum(denominator, tiny(denominator))
+
+
+def normalize(weights: Array) -> Array:
+    """Scale to sum to one over the leading axis."""
+    return divide(weights, weights.sum(0, keepdims=True))
+
+
+def logsumexp(terms: Array) -> Array:
+    """Over the leading axis."""
+    xp = namespace(terms)
+    top = xp.maximum(terms.max(0), float(np.finfo(terms.dtype).min))
+    return top + xp.log(xp.exp(terms - top[None]).sum(0))
+
+
+def softmax(terms: Array) -> Array:
+    """Over the leading axis; all zeros where every term is minus infinity."""
+    xp = namespace(terms)
+    top = xp.maximum(terms.max(0, keepdims=True), float(np.finfo(terms.dtype).min))
+    return normalize(xp.exp(terms - top))
+
+
+def diagonal(matrices: Array) -> Array:
+    return namespace(matrices).diagonal(matrices, axis1=-2, axis2=-1)
+
+
+def diagonal_matrices(entries: Array) -> Array:
+    """Matrices of shape (K, d, d) from their diagonals of shape (K, d)."""
+    xp = namespace(entries)
+    return xp.where(xp.eye(entries.shape[1], dtype=bool)[None], entries[:, :, None], 0)
+
+
+def cholesky(matrices: Array) -> Array:
+    """Lower factors of a stack of matrices; NaN for any that is not positive definite."""
+    if namespace(matrices) is jnp:
+        return jnp.linalg.cholesky(matrices)
+    with contextlib.suppress(np.linalg.LinAlgError):
+        return np.linalg.cholesky(matrices)
+    if len(matrices) == 1:
+        return np.full_like(matrices, np.nan)
+    return np.concatenate([cholesky(matrix[None]) for matrix in matrices])
+
+
+def invert_lower(factors: Array) -> Array:
+    """Inverses of a stack of lower triangular matrices."""
+    if namespace(factors) is np:
+        # The transpose needs no pivoting, so the result is exactly triangular at any scale.
+        return np.linalg.inv(factors.mT).mT
+    size = factors.shape[-1]
+    identity = jnp.broadcast_to(jnp.eye(size, dtype=factors.dtype), factors.shape)
+    solve = functools.partial(lax.linalg.triangular_solve, left_side=True, lower=True)
+    if not 16 < size <= 128:
+        return solve(factors, identity)
+    # At these sizes BLAS starts threads, which cost more than the work and fight with XLA's.
+    return lax.platform_dependent(factors, identity, cpu=_substitute, default=solve)
+
+
+def _substitute(factors: Array, identity: Array) -> Array:
+    def solve_row(row: Array, inverse: Array) -> Array:
+        known = (factors[:, row, None, :] @ inverse)[:, 0]
+        return inverse.at[:, row].set((identity[:, row] - known) / factors[:, row, row, None])
+
+    return lax.fori_loop(0, factors.shape[-1], solve_row, jnp.zeros_like(factors))

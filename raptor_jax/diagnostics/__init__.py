@@ -1,0 +1,1 @@
+"""Draws in, numbers and warnings out."""

@@ -1,0 +1,1 @@
+"""The Gaussian mixture: densities, regions and slices; online EM; classical EM."""

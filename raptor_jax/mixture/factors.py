@@ -1,0 +1,58 @@
+"""Factored covariances, and the component densities that follow from them.
+
+Inside the library, batches of points have shape (d, n): with the long axis last, the arithmetic
+vectorises whatever the dimension.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax.scipy.special
+import numpy as np
+import scipy.special
+from jaxtyping import Float
+
+from raptor_jax.base.backend import Array, cholesky, diagonal, invert_lower, namespace
+from raptor_jax.space.periodic import offsets_from
+
+
+class Factors(NamedTuple):
+    """Cholesky factors L of K covariances, their inverses, and log det L."""
+
+    colouring: Float[Array, "K d d"]
+    whitening: Float[Array, "K d d"]
+    log_scales: Float[Array, " K"]
+
+
+def factorize(covariances: Float[Array, "K d d"]) -> Factors:
+    """A covariance that is not positive definite gets a log scale that is not finite."""
+    lower = cholesky(covariances)
+    return Factors(lower, invert_lower(lower), namespace(lower).log(diagonal(lower)).sum(-1))
+
+
+def squared_distances(
+    means: Array, factors: Factors, points: Float[Array, "d n"], periods: Array | None = None
+) -> Float[Array, "K n"]:
+    """Squared Mahalanobis distances from each component."""
+    whitened = factors.whitening @ offsets_from(means, points, periods)
+    return namespace(whitened).einsum("kdn,kdn->kn", whitened, whitened)
+
+
+def gaussian_scores(log_scales: Array, distances: Float[Array, "K n"]) -> Float[Array, "K n"]:
+    """Log densities of Gaussian components, less their shared constant."""
+    return -log_scales[:, None] - distances / 2
+
+
+def student_scores(
+    log_scales: Array, distances: Float[Array, "K n"], dimension: int, freedom: Array
+) -> Float[Array, "K n"]:
+    """Log densities of Student-t components, less `student_constant`."""
+    xp = namespace(distances)
+    return -log_scales[:, None] - (freedom + dimension) / 2 * xp.log(1 + distances / freedom)
+
+
+def student_constant(dimension: int, freedom: Array) -> Array:
+    xp = namespace(freedom)
+    gammaln = (scipy.special if xp is np else jax.scipy.special).gammaln
+    ratio = gammaln((freedom + dimension) / 2) - gammaln(freedom / 2)
+    return ratio - dimension / 2 * xp.log(freedom * math.pi)

@@ -1,0 +1,1 @@
+"""Moves plus an adaptation rule make a `Sampler`; `run` scans one."""

@@ -1,0 +1,216 @@
+"""RAPTOR with the mixture move, and optionally the gradient move."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Float, Int
+
+from raptor_jax.base import streams
+from raptor_jax.base.backend import Array, Tree, is_traced, namespace, normalize
+from raptor_jax.base.checks import check_count, check_range
+from raptor_jax.mixture.gaussian import Mixture
+from raptor_jax.moves import gradient, jump, walk
+from raptor_jax.moves.accept import GRADIENT, INDEPENDENT, WALK, Noise, Proposal
+from raptor_jax.moves.geometry import (
+    Geometry,
+    Place,
+    Tails,
+    accumulate,
+    geometry_of,
+    mixture_region,
+)
+from raptor_jax.samplers import learning
+from raptor_jax.samplers.kernel import Axes, Block, Kernel, Propose, over_chains
+from raptor_jax.samplers.sampler import Sampler
+from raptor_jax.samplers.state import State
+from raptor_jax.space.layout import Layout
+
+_EVEN_SHARE = 0.05  # of q's weight, spread evenly so that small modes are still proposed
+
+
+class Tuning(NamedTuple):
+    """The settings of the moves. They are arrays, so warm-up changes them without compiling."""
+
+    shares: Float[Array, " move"]
+    walk_scales: Float[Array, " K+1"]
+    local_steps: Float[Array, " K"]
+    gradient_steps: Float[Array, " K"]
+    num_leapfrogs: Int[Array, ""]
+    freedom: Float[Array, ""]
+    log_weights: Float[Array, " K"]
+    """Of q."""
+    destinations: Float[Array, "K K"]
+    """As in `Tails`."""
+    periods: Float[Array, " d"] | None
+
+
+def proposal_weights(weights: Array) -> Array:
+    """The mixture's weights, flattened a little. Empty components stay empty."""
+    even = normalize((weights > 0).astype(weights.dtype))
+    return (1 - _EVEN_SHARE) * weights + _EVEN_SHARE * even
+
+
+def aim(tuning: Tuning, weights: Array, groups: Array | None = None) -> Tuning:
+    """Set q's weights from the mixture's. With `groups`, jumps stay within a group."""
+    xp = namespace(weights)
+    weights = proposal_weights(weights)
+    table = xp.broadcast_to(weights[:, None], weights.shape * 2)
+    if groups is not None:
+        table = xp.where(groups[:, None] == groups[None], table, 0)
+    with np.errstate(divide="ignore"):
+        return tuning._replace(log_weights=xp.log(weights), destinations=xp.cumsum(table, 0))
+
+
+def jumping_raptor(
+    logdensity_fn: Callable[[Tree], Array],
+    global_weight: float = 0.2,
+    *,
+    jump_weight: float = 0.7,
+    gradient_weight: float = 0.0,
+    num_leapfrogs: int = 4,
+    degrees_of_freedom: float | None = None,
+    pooling: str = "block",
+    pseudo_count: float | None = None,
+) -> Sampler:
+    """RAPTOR with moves that use the mixture as a map, and so jump between modes.
+
+    Let q be the mixture with Student-t components. The mixture move is reversible for q, and is
+    accepted with probability min(1, (p(y) / q(y)) / (p(x) / q(x))). It is an independent draw from
+    q, a step within a component, or a rigid jump between two. Online EM refits the mixture from all
+    chains. This is the sampler that `rj.sample` tunes and runs.
+
+    Args:
+        logdensity_fn: the log density of one position, up to a constant.
+        global_weight: the probability that a step of the regional walk is global.
+        jump_weight: the share of the mixture move among the steps that use no gradient.
+        gradient_weight: the share of steps that are Hamiltonian, preconditioned by the local
+            component. Any share above zero needs a differentiable density.
+        num_leapfrogs: the length of those trajectories.
+        degrees_of_freedom: of q's components, at least 2; by default 4 + d.
+        pooling: as in `raptor`.
+        pseudo_count: as in `raptor`.
+
+    Example:
+        >>> def logdensity_fn(x):
+        ...     return jnp.logaddexp(-((x[0] + 9) ** 2) / 2, -((x[0] - 9) ** 2) / 2)
+        >>> sampler = rj.jumping_raptor(logdensity_fn)
+        >>> mixture = rj.Mixture([0.5, 0.5], [[-9.0], [9.0]], jnp.ones((2, 1, 1)))
+        >>> state = sampler.init(jax.random.key(0), jnp.full((64, 1), 9.0), mixture)
+        >>> state, trace = rj.run(sampler, state, 640)
+        >>> round(float((trace.position > 0).mean()), 1)
+        0.5
+    """
+    check_range("global_weight", global_weight, 0, 1)
+    check_range("jump_weight", jump_weight, 0, 1)
+    check_range("gradient_weight", gradient_weight, 0, 1)
+    num_leapfrogs = check_count("num_leapfrogs", num_leapfrogs)
+    if degrees_of_freedom is not None:
+        check_range("degrees_of_freedom", degrees_of_freedom, 2)
+    learn = learning.rule(pooling, pseudo_count)
+    has_gradient = is_traced(gradient_weight) or gradient_weight > 0
+
+    def begin(layout: Layout, _: Tree, mixture: Mixture, __: Array) -> tuple[Mixture, Tuning]:
+        xp = namespace(jump_weight, gradient_weight, degrees_of_freedom)
+        plain = [1 - jump_weight, 0.6 * jump_weight, 0.3 * jump_weight, 0.1 * jump_weight]
+        shares = [(1 - gradient_weight) * share for share in plain] + [gradient_weight]
+        freedom = 4 + layout.size if degrees_of_freedom is None else degrees_of_freedom
+        tuning = first_tuning(len(mixture.weights), layout.size, layout.dtype)._replace(
+            shares=xp.asarray(shares, layout.dtype),
+            num_leapfrogs=np.int32(num_leapfrogs),
+            freedom=xp.asarray(freedom, layout.dtype),
+        )
+        return mixture, aim(tuning, mixture.weights)
+
+    def bind(layout: Layout) -> Kernel:
+        logdensity = over_chains(logdensity_fn, layout, layout.dtype)
+        return jumping_kernel(logdensity, has_gradient, global_weight, learn)
+
+    return Sampler(logdensity_fn, bind, begin)
+
+
+def first_tuning(size: int, dimension: int, dtype: Any) -> Tuning:
+    """Step sizes that suit a target which the mixture fits roughly."""
+    return Tuning(
+        shares=np.array([0.2, 0.3, 0.45, 0.05, 0.0], dtype),
+        walk_scales=np.full(size + 1, walk.optimal_scale(dimension), dtype),
+        local_steps=np.full(size, min(1.0, 2 / dimension**0.5), dtype),
+        gradient_steps=np.full(size, dimension**-0.25, dtype),
+        num_leapfrogs=np.int32(3),
+        freedom=np.asarray(4 + dimension, dtype),
+        log_weights=np.zeros(size, dtype),
+        destinations=np.zeros((size, size), dtype),
+        periods=None,
+    )
+
+
+def schedule(tuning: Tuning, iteration: Array) -> tuple[Array, Array]:
+    """Whether an iteration is a gradient move, and whether it is a step of the walk.
+
+    All chains make the same kind of move, so that only one kind is computed. The golden-ratio
+    sequence spreads the kinds evenly over the iterations.
+    """
+    phase = ((iteration * streams.GOLDEN) >> 8).astype(tuning.shares.dtype) * 2.0**-24
+    is_gradient = phase < tuning.shares[GRADIENT]
+    return is_gradient, ~is_gradient & (1 - phase <= tuning.shares[WALK])
+
+
+def jumping_kernel(
+    logdensity: Callable[[Array], Array],
+    has_gradient: bool,
+    global_weight: float = 0.2,
+    learn_moments: Callable[..., State] | None = None,
+) -> Kernel:
+    def prepare(state: State) -> tuple[Geometry, Propose]:
+        tuning: Tuning = state.adaptation.tuning
+        tails = Tails(tuning.log_weights, tuning.freedom, tuning.destinations)
+        geometry = geometry_of(state.mixture.means, state.adaptation.factors, tuning.periods, tails)
+        local = jnp.eye(len(geometry.means), dtype=geometry.means.dtype)
+        shares = walk.with_global(local, global_weight)
+        moves = [
+            functools.partial(
+                jump.propose,
+                geometry,
+                cumulative_shares=accumulate(tuning.shares[INDEPENDENT:GRADIENT, None])[:, 0],
+                local_steps=tuning.local_steps,
+            ),
+            functools.partial(
+                walk.propose,
+                geometry,
+                region_rule=mixture_region,
+                shares=shares,
+                cumulative_shares=accumulate(shares),
+                scales=tuning.walk_scales,
+            ),
+        ]
+
+        def propose(place: Place, noise: Noise, iteration: Array) -> Proposal:
+            is_gradient, is_walk = schedule(tuning, iteration)
+            if not has_gradient:
+                return lax.switch(is_walk.astype(np.int32), moves, place, noise)
+            hamiltonian = functools.partial(
+                gradient.propose,
+                geometry,
+                gradient_fn=jax.grad(lambda position: logdensity(position).sum()),
+                steps=tuning.gradient_steps,
+                # Under vmap every branch runs, so the unused trajectory must be empty.
+                num_leapfrogs=jnp.where(is_gradient, tuning.num_leapfrogs, 0),
+            )
+            index = jnp.where(is_gradient, 2, is_walk.astype(np.int32))
+            return lax.switch(index, [*moves, hamiltonian], place, noise)
+
+        return geometry, propose
+
+    def learn(state: State, block: Block, axes: Axes) -> State:
+        assert learn_moments is not None
+        state = learn_moments(state, block, axes, periods=state.adaptation.tuning.periods)
+        tuning = aim(state.adaptation.tuning, state.mixture.weights)
+        return state._replace(adaptation=state.adaptation._replace(tuning=tuning))
+
+    return Kernel(
+        logdensity, jump.NUM_UNIFORMS, prepare, mixture_region, learn if learn_moments else None
+    )

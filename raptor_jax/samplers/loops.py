@@ -1,0 +1,104 @@
+"""The scans that advance a state: one that adapts block by block, and one that is frozen."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from raptor_jax.base.backend import Array, Tree
+from raptor_jax.moves.accept import Chains, Outcome
+from raptor_jax.moves.geometry import Geometry
+from raptor_jax.samplers.kernel import (
+    Axes,
+    Block,
+    Kernel,
+    draw_noise,
+    load_chains,
+    store_chains,
+    transition,
+)
+from raptor_jax.samplers.state import State
+
+Record = Callable[[Geometry, Chains, Outcome], Tree]
+"""What to keep of a step: arrays whose last axis is the chain."""
+
+
+def run_block(
+    kernel: Kernel, state: State, length: int, record: Record, axes: Axes
+) -> tuple[State, Tree]:
+    """Take `length` steps, then learn from them all. The records have the step axis first."""
+    geometry, propose = kernel.prepare(state)
+    offsets = jnp.arange(length, dtype=np.uint32)
+
+    def advance(chains: Chains, inputs: Tree) -> tuple[Chains, Tree]:
+        moved, outcome = transition(kernel, propose, chains, *inputs)
+        draws = Block(
+            moved.place.position,
+            moved.place.distances,
+            kernel.region_rule(geometry, moved.place),
+            kernel.region_rule(geometry, chains.place),
+            outcome.proposal.component,
+            ((moved.place.position - chains.place.position) ** 2).sum(0),
+        )
+        return moved, (draws, record(geometry, moved, outcome))
+
+    inputs = draw_noise(kernel, state, offsets, axes), state.iteration[1] + offsets
+    chains, (draws, records) = lax.scan(advance, load_chains(geometry, state), inputs)
+    state = store_chains(state, chains, length)
+    if kernel.learn is not None:
+        pooled = jax.tree.map(lambda x: jnp.moveaxis(x, 0, -2).reshape(*x.shape[1:-1], -1), draws)
+        state = kernel.learn(state, pooled, axes)
+    return state, records
+
+
+def run_blocks(
+    kernel: Kernel, state: State, num_steps: int, thin: int, length: int, record: Record, axes: Axes
+) -> tuple[State, Tree]:
+    """Run in blocks of `length` steps, keeping every `thin`-th record as (chain, draw, ...)."""
+    num_kept = num_steps // thin
+
+    def advance(carry: tuple, length: int) -> tuple:
+        state, kept, num_done, phase = carry
+        state, records = run_block(kernel, state, length, record, axes)
+        width = min(-(-length // thin), num_kept)
+        start = jnp.minimum(num_done, num_kept - width)
+        steps = (start - num_done + jnp.arange(1, width + 1, dtype=np.int32)) * thin - phase - 1
+
+        def write(buffer: Array, rows: Array) -> Array:
+            if thin == 1:
+                return lax.dynamic_update_slice_in_dim(buffer, _chain_first(rows), start, 1)
+            # At the end of the buffer the window slides back, over draws that must stay. Rows
+            # beyond this block are written again by a later one.
+            is_new = (steps >= 0).reshape((1, width) + (1,) * (buffer.ndim - 2))
+            old = lax.dynamic_slice_in_dim(buffer, start, width, 1)
+            new = _chain_first(rows[jnp.clip(steps, 0, length - 1)])
+            return lax.dynamic_update_slice_in_dim(buffer, jnp.where(is_new, new, old), start, 1)
+
+        kept = jax.tree.map(write, kept, records) if width else kept
+        return state, kept, num_done + (phase + length) // thin, (phase + length) % thin
+
+    shapes = jax.eval_shape(lambda state: _first_record(kernel, state, record), state)
+    kept = jax.tree.map(
+        lambda x: jnp.zeros((x.shape[-1], num_kept, *x.shape[:-1]), x.dtype), shapes
+    )
+    carry = state, kept, np.int32(0), np.int32(0)
+    num_blocks, remainder = divmod(num_steps, length)
+    if num_blocks:
+        carry, _ = lax.scan(lambda c, _: (advance(c, length), None), carry, length=num_blocks)
+    if remainder:
+        carry = advance(carry, remainder)
+    return carry[:2]
+
+
+def _first_record(kernel: Kernel, state: State, record: Record) -> Tree:
+    geometry, propose = kernel.prepare(state)
+    offset = jnp.zeros((), np.uint32)
+    noise = draw_noise(kernel, state, offset, ())
+    chains = load_chains(geometry, state)
+    return record(geometry, *transition(kernel, propose, chains, noise, offset))
+
+
+def _chain_first(rows: Array) -> Array:
+    return jnp.moveaxis(rows, -1, 0)

@@ -1,0 +1,1 @@
+"""A user's pytree, bounds and periods to and from a flat unconstrained vector."""
