@@ -1,6 +1,10 @@
 """Sampling for posteriors with several modes: regional adaptive MCMC in JAX."""
 
 from raptor_jax import diagnostics, targets
+from raptor_jax.diagnostics.advice import SamplingWarning
+from raptor_jax.driver.callbacks import black_box
+from raptor_jax.driver.entry import sample
+from raptor_jax.driver.result import Result
 from raptor_jax.mixture.classical import fit_mixture
 from raptor_jax.mixture.gaussian import Mixture
 from raptor_jax.samplers.jumping import jumping_raptor
@@ -12,10 +16,13 @@ from raptor_jax.space.starts import quasi_random_starts
 __all__ = [
     "Info",
     "Mixture",
+    "Result",
     "Sampler",
+    "SamplingWarning",
     "State",
     "Trace",
     "adaptive_metropolis",
+    "black_box",
     "diagnostics",
     "fit_mixture",
     "jumping_raptor",
@@ -24,5 +31,6 @@ __all__ = [
     "rapt",
     "raptor",
     "run",
+    "sample",
     "targets",
 ]

@@ -8,7 +8,6 @@ from scipy import stats
 
 import raptor_jax as rj
 from raptor_jax.base import streams
-from raptor_jax.moves.jump import try_gamma
 
 KEY = streams.key_words(7)
 
@@ -32,7 +31,9 @@ def test_normals_are_normal_and_finite_at_the_extremes(dtype):
 @pytest.mark.parametrize("shape", [1.0, 2.5, 300.0])
 def test_successful_gamma_attempts_are_gamma(shape):
     uniforms = streams.uniform(KEY, (2, 100_000), np.float32)
-    draws, is_drawn = try_gamma(np.float32(shape), streams.to_normal(uniforms[0]), uniforms[1])
+    draws, is_drawn = streams.try_gamma(
+        np.float32(shape), streams.to_normal(uniforms[0]), uniforms[1]
+    )
     assert is_drawn.mean() > 0.945
     assert stats.kstest(draws[is_drawn], stats.gamma(shape).cdf).pvalue > 1e-4
 

@@ -97,10 +97,26 @@ def join(*trees: T) -> T:
     return jax.tree.map(lambda *leaves: xp.concatenate(leaves), *trees)
 
 
+def in_pieces(function: Callable[..., Array], points: Array, *rows: Array) -> Array:
+    """`function(*rows)`, where each row makes a copy of `points`; NumPy takes a few at a time."""
+    if namespace(points, rows) is jnp:
+        return function(*rows)
+    width = max(2**16 // max(points.size, 1), 1)
+    starts = range(0, len(rows[0]), width)
+    return np.concatenate([function(*(row[i : i + width] for row in rows)) for i in starts])
+
+
 def one_hot(labels: Array, size: int, dtype: Any) -> Array:
     """Indicators of shape (size, n) for labels of shape (n,)."""
     xp = namespace(labels)
     return (xp.arange(size, dtype=labels.dtype)[:, None] == labels[None]).astype(dtype)
+
+
+def count_labels(labels: Array, size: int, weights: Array) -> Array:
+    """The total weight of each label from 0 to `size` - 1."""
+    if namespace(labels, weights) is np:
+        return np.bincount(labels.ravel(), weights.ravel(), size)
+    return jnp.bincount(labels.ravel(), weights.ravel(), length=size)
 
 
 def tiny(array: Array) -> float:

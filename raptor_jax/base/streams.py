@@ -109,6 +109,20 @@ def normal(key: Array, shape: tuple[int, ...], dtype: Any) -> Array:
     return to_normal(uniform(key, shape, dtype))
 
 
+def try_gamma(shape: Array, normal: Array, uniform: Array) -> tuple[Array, Array]:
+    """One attempt at a Gamma(shape) draw, and whether it succeeded (Marsaglia and Tsang, 2000).
+
+    For shape >= 1, over 95 % of attempts succeed. Failure does not depend on a chain's position,
+    so dropping the move or the draw that needed it is exact, and saves a loop.
+    """
+    xp = namespace(normal)
+    centre = shape - 1 / 3
+    root = 1 + normal / xp.sqrt(9 * centre)
+    cube = xp.where(root > 0, root, 1) ** 3
+    bound = normal**2 / 2 + centre * (1 - cube + xp.log(cube))
+    return centre * cube, (root > 0) & (xp.log(uniform) < bound)
+
+
 def advance(count: Array, amount: Array) -> Array:
     """Add to a 64-bit count held as the uint32 words (high, low)."""
     xp = namespace(count, amount)

@@ -12,7 +12,7 @@ import numpy as np
 import scipy.special
 from jaxtyping import Float
 
-from raptor_jax.base.backend import Array, cholesky, diagonal, invert_lower, namespace
+from raptor_jax.base.backend import Array, cholesky, diagonal, in_pieces, invert_lower, namespace
 from raptor_jax.space.periodic import offsets_from
 
 
@@ -34,8 +34,12 @@ def squared_distances(
     means: Array, factors: Factors, points: Float[Array, "d n"], periods: Array | None = None
 ) -> Float[Array, "K n"]:
     """Squared Mahalanobis distances from each component."""
-    whitened = factors.whitening @ offsets_from(means, points, periods)
-    return namespace(whitened).einsum("kdn,kdn->kn", whitened, whitened)
+
+    def measure(means: Array, whitening: Array) -> Array:
+        whitened = whitening @ offsets_from(means, points, periods)
+        return namespace(whitened).einsum("kdn,kdn->kn", whitened, whitened)
+
+    return in_pieces(measure, points, means, factors.whitening)
 
 
 def gaussian_scores(log_scales: Array, distances: Float[Array, "K n"]) -> Float[Array, "K n"]:

@@ -10,7 +10,15 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from raptor_jax.base.backend import Array, choose, diagonal, diagonal_matrices, divide, namespace
+from raptor_jax.base.backend import (
+    Array,
+    choose,
+    diagonal,
+    diagonal_matrices,
+    divide,
+    in_pieces,
+    namespace,
+)
 from raptor_jax.mixture.factors import Factors, factorize
 from raptor_jax.mixture.gaussian import Mixture
 from raptor_jax.space.periodic import offsets_from
@@ -43,8 +51,12 @@ def moments(
         sums = (offsets_from(means, points, periods) * responsibilities[:, None]).sum(2)
         centres = means + divide(pool(sums), counts[:, None])
     centres = xp.where(counts[:, None] > 1e-12, centres, means)
-    weighted = offsets_from(centres, points, periods) * xp.sqrt(responsibilities)[:, None]
-    return Moments(counts, centres, pool(weighted @ weighted.mT))
+
+    def scatter(centres: Array, responsibilities: Array) -> Array:
+        weighted = offsets_from(centres, points, periods) * xp.sqrt(responsibilities)[:, None]
+        return weighted @ weighted.mT
+
+    return Moments(counts, centres, pool(in_pieces(scatter, points, centres, responsibilities)))
 
 
 def absorb(mixture: Mixture, count: Array, batch: Moments) -> Mixture:

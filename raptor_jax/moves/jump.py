@@ -12,8 +12,8 @@ component j. The acceptance ratio is (p(y) / q(y)) / (p(x) / q(x)). One formula 
 import jax.numpy as jnp
 from jaxtyping import Float
 
-from raptor_jax.base.backend import Array, logsumexp, namespace
-from raptor_jax.base.streams import to_normal
+from raptor_jax.base.backend import Array, logsumexp
+from raptor_jax.base.streams import to_normal, try_gamma
 from raptor_jax.moves.accept import INDEPENDENT, LOCAL, Noise, Proposal
 from raptor_jax.moves.geometry import (
     Geometry,
@@ -27,20 +27,6 @@ from raptor_jax.moves.geometry import (
 from raptor_jax.space.periodic import wrap
 
 NUM_UNIFORMS = 6
-
-
-def try_gamma(shape: Array, normal: Array, uniform: Array) -> tuple[Array, Array]:
-    """One attempt at a Gamma(shape) draw, and whether it succeeded (Marsaglia and Tsang, 2000).
-
-    For shape >= 1, over 95 % of attempts succeed. Failure does not depend on the chain's position,
-    so rejecting the move on failure is exact, and saves a loop.
-    """
-    xp = namespace(normal)
-    centre = shape - 1 / 3
-    root = 1 + normal / xp.sqrt(9 * centre)
-    cube = xp.where(root > 0, root, 1) ** 3
-    bound = normal**2 / 2 + centre * (1 - cube + xp.log(cube))
-    return centre * cube, (root > 0) & (xp.log(uniform) < bound)
 
 
 def propose(

@@ -47,6 +47,11 @@ class Layout:
             for index in np.ndindex(shape)
         ]
 
+    def describe(self, flat: np.ndarray) -> str:
+        """One position as text."""
+        pairs = [f"{name} = {value:.6g}" for name, value in zip(self.names, flat, strict=True)]
+        return ", ".join(pairs if len(pairs) <= 24 else [*pairs[:24], "..."])
+
     def flatten(self, tree: Tree) -> Array:
         """Leaves of shape (*batch, ...) to an array of shape (*batch, size)."""
         parts = [

@@ -1,0 +1,156 @@
+"""Turning a run's figures into warnings."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from raptor_jax.base.backend import Array
+from raptor_jax.diagnostics.evidence import Evidence
+from raptor_jax.diagnostics.mixing import Mixing
+from raptor_jax.space.layout import Layout
+
+_MAX_RHAT = 1.05
+_MIN_SIZE = 200
+_MIN_CROSSINGS = 30
+_MIN_WEIGHT = 1e-3  # a lighter mode changes no answer by much
+_LONGER = "Raise thin or num_draws, raise effort for a better fit, or reparametrise the model."
+
+
+class SamplingWarning(UserWarning):
+    """A reason not to trust a run of `rj.sample`."""
+
+
+class Figures(NamedTuple):
+    """What the warnings are drawn from. Arrays over modes are ordered by weight."""
+
+    parameters: Mixing
+    """Of each coordinate, and last of the log density."""
+    modes: Mixing
+    crossings: Array
+    expected_weights: Array
+    """Of the modes, as warm-up estimated them."""
+    num_frozen: Array
+    evidence: Evidence
+    left_out: Array
+    is_exhausted: Array
+    is_flat: Array
+    num_nan: Array
+    num_infinite: Array
+    fault: Array
+
+
+def advise(figures: Figures, layout: Layout, shape: tuple[int, int]) -> list[str]:
+    """One sentence or two for each reason for doubt. `shape` is (chains, draws)."""
+    return [
+        *_on_density(figures, layout),
+        *_on_precision(figures, layout),
+        *_on_modes(figures, shape),
+        *_on_mixing(figures, layout, shape),
+    ]
+
+
+def _listed(names: list[str], mask: Array, badness: Array = None, form: str = "") -> str:
+    """The worst few of the flagged names, each with its figure."""
+    flagged = np.flatnonzero(mask)
+    if badness is not None:
+        flagged = flagged[np.argsort(-badness[flagged])]
+    items = [names[i] + (f" ({abs(badness[i]):{form}})" if form else "") for i in flagged[:5]]
+    return ", ".join(items) + (f" and {len(flagged) - 5} more" if len(flagged) > 5 else "")
+
+
+def _on_density(figures: Figures, layout: Layout) -> Iterator[str]:
+    if not np.isfinite(figures.parameters.mean[-1]):
+        yield (
+            "The log density is not finite at the draws, so they mean nothing. Pass a position or "
+            "starts inside the support."
+        )
+    faults = {"NaN": figures.num_nan, "+inf": figures.num_infinite}
+    if counts := [f"{kind} at {int(count):,}" for kind, count in faults.items() if count]:
+        yield (
+            f"The log density was {' and '.join(counts)} proposals, such as "
+            f"{layout.describe(figures.fault)}. They were treated as outside the support. If that "
+            "is meant, return -inf there or pass bounds; if not, the draws miss that region."
+        )
+    if figures.is_flat.any():
+        yield (
+            f"The density does not fall off along {_listed(layout.names, figures.is_flat)}, so it "
+            "may be improper. Add a prior, or pass finite bounds."
+        )
+
+
+def _on_precision(figures: Figures, layout: Layout) -> Iterator[str]:
+    epsilon, (mean, deviation, *_) = np.finfo(layout.dtype).eps, figures.parameters
+    remedy = (
+        'switch on float64 with jax.config.update("jax_enable_x64", True) and float64 positions.'
+        if layout.dtype == np.float32
+        else "rescale the model."
+    )
+    if np.isfinite(mean[-1]) and epsilon * abs(mean[-1]) > 0.05:
+        yield (
+            f"Log densities near {mean[-1]:.3g} have lost precision in {layout.dtype}: they are "
+            f"rounded by about {epsilon * abs(mean[-1]):.2g}, which distorts acceptance. Remove "
+            f"constant terms inside the density, or {remedy}"
+        )
+    is_coarse = epsilon * abs(mean[:-1]) > 0.2 * deviation[:-1]
+    if is_coarse.any() and figures.num_frozen.max() == 0:
+        yield (
+            f"The precision of {layout.dtype} is too coarse for the spread of "
+            f"{_listed(layout.names, is_coarse)}. Centre these parameters, or {remedy}"
+        )
+
+
+def _on_modes(figures: Figures, shape: tuple[int, int]) -> Iterator[str]:
+    if figures.left_out > _MIN_WEIGHT:
+        yield (
+            "More modes were found than there are components, and an estimated "
+            f"{figures.left_out:.1%} of the mass was left out of the mixture. Raise "
+            "num_components, or remove symmetries from the model."
+        )
+    if figures.is_exhausted:
+        yield (
+            "The search was still finding new modes when it reached its limit, so some are "
+            "probably missing. Raise effort, narrow the bounds, or pass starts."
+        )
+    weights = np.maximum(figures.modes.mean, figures.expected_weights)
+    # A short run visits a small mode seldom, however well it mixes.
+    possible = shape[0] * (shape[1] - 1) * weights * (1 - weights)
+    is_rare = (figures.crossings < np.minimum(_MIN_CROSSINGS, possible / 4 - 3)) | (
+        (figures.modes.rhat > _MAX_RHAT) & (possible > 10 * _MIN_CROSSINGS)
+    )
+    is_rare &= weights > _MIN_WEIGHT
+    if is_rare.any() and (weights > _MIN_WEIGHT).sum() > 1:
+        names = [f"mode {index}" for index in range(len(weights))]
+        yield (
+            "The chains seldom or never cross between modes, so the weights reflect where the "
+            "chains started and not the posterior. Crossings into "
+            f"{_listed(names, is_rare, -figures.crossings, ',d')}. {_LONGER}"
+        )
+
+
+def _on_mixing(figures: Figures, layout: Layout, shape: tuple[int, int]) -> Iterator[str]:
+    names, found = [*layout.names, "the log density"], figures.parameters
+    is_frozen = np.append((figures.num_frozen > 0) & (shape[1] >= 50), False)
+    if is_frozen.any():
+        yield (
+            f"{figures.num_frozen.max()} of {shape[0]} chains are frozen: they never moved in "
+            f"{_listed(names, is_frozen)}, and have no effective size. Check the density for "
+            "spikes and discrete parameters, or reparametrise the model."
+        )
+    varies = found.deviation > 0
+    if (is_high := varies & (found.rhat > _MAX_RHAT)).any():
+        yield (
+            f"The chains disagree: R-hat is above {_MAX_RHAT} for "
+            f"{_listed(names, is_high, found.rhat, '.3g')}. {_LONGER}"
+        )
+    sizes = np.minimum(np.nan_to_num(found.effective_size, nan=1), shape[0] * shape[1])
+    if (is_low := (varies | (shape[0] * shape[1] == 1)) & ~is_frozen & (sizes < _MIN_SIZE)).any():
+        yield (
+            f"The effective sample size is below {_MIN_SIZE} for "
+            f"{_listed(names, is_low, -sizes, '.0f')}. {_LONGER}"
+        )
+    if figures.evidence.error > 0.2:
+        yield (
+            f"The mixture fits the target poorly: the log evidence has an error of "
+            f"{figures.evidence.error:.2g}, and mode weights may be off too. Raise effort."
+        )

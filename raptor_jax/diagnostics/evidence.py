@@ -1,0 +1,44 @@
+"""The evidence, by bridge sampling between the chains' draws and draws from q."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from raptor_jax.base.backend import Array, divide, namespace
+from raptor_jax.diagnostics.mixing import mixing
+from raptor_jax.mixture.bridge import Ratios, bridge, bridge_terms
+
+_MAX_DRAWS = 2**15  # more would not help: the error from the draws from q is then the larger
+
+
+class Evidence(NamedTuple):
+    """The log of the integral of exp(logdensity_fn) within the bounds, and its standard error."""
+
+    value: Array
+    error: Array
+
+
+def log_evidence(
+    chain_ratios: Float[Array, "chain draw"], proposal_ratios: Float[Array, " n"]
+) -> Evidence:
+    """From log p - log q at both kinds of draw; a NaN among the proposals' is skipped.
+
+    The error is the delta method's (Frühwirth-Schnatter, 2004), with the chains' part taken from
+    the spread between them.
+    """
+    xp, epsilon = namespace(chain_ratios, proposal_ratios), float(np.finfo(chain_ratios.dtype).eps)
+    on_p = chain_ratios[:, :: min(-(-chain_ratios.size // _MAX_DRAWS), chain_ratios.shape[1])]
+    if xp is np:
+        on_p, proposal_ratios = on_p.astype(float), proposal_ratios.astype(float)
+    is_drawn = ~xp.isnan(proposal_ratios)
+    on_q, weights = xp.where(is_drawn, proposal_ratios, -np.inf), is_drawn.astype(on_p.dtype)
+    flat = on_p.reshape(-1)
+    value = bridge(Ratios(flat, xp.ones_like(flat)[None]), Ratios(on_q, weights[None]))[0]
+
+    chains = mixing(1 - bridge_terms(on_p, value)[:, :, None])
+    terms, count = bridge_terms(on_q, value), weights.sum()
+    mean = terms.sum() / count
+    spread = xp.sqrt((weights * (terms - mean) ** 2).sum()) / count
+    variance = divide(chains.error[0], chains.mean[0]) ** 2 + divide(spread, mean) ** 2
+    return Evidence(value, xp.sqrt(variance + (epsilon * value) ** 2))

@@ -1,0 +1,1 @@
+"""`sample`, its `Result`, input checks, progress and checkpoints: the only side effects."""

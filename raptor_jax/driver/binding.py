@@ -1,0 +1,131 @@
+"""Binding the programs to one call's data, as the `Problem` that warm-up takes."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from raptor_jax.base import streams
+from raptor_jax.base.backend import Array, Tree
+from raptor_jax.driver.inputs import Domain
+from raptor_jax.driver.programs import Data, Programs
+from raptor_jax.warmup.problem import Problem
+from raptor_jax.warmup.search import Hints, spread_starts
+
+Call = Callable[[str, Callable[..., Tree], tuple], Tree]
+"""Runs `program(*inputs)` for the named stage, and returns its outputs as NumPy arrays."""
+
+_PROBES = 16  # populations to try before a density counts as nowhere finite
+
+
+def population_for(effort: float) -> int:
+    return 128 if effort >= 0.5 else 64 if effort >= 0.2 else 32
+
+
+def cast(tree: Tree, dtype: Any) -> Tree:
+    """Floats to `dtype` and signed integers to int32, so that a program sees one signature."""
+
+    def convert(leaf: Any) -> Array:
+        leaf = leaf if isinstance(leaf, jax.Array) else np.asarray(leaf)
+        wanted = {"f": dtype, "i": np.int32}.get(leaf.dtype.kind, leaf.dtype)
+        return leaf.astype(wanted)
+
+    with np.errstate(over="ignore"):
+        return jax.tree.map(convert, tree)
+
+
+def bind(
+    programs: Programs,
+    data: Data,
+    domain: Domain,
+    effort: float,
+    num_components: int | None,
+    call: Call | None,
+    is_differentiable: bool,
+) -> Problem:
+    """Without `call`, the problem is traced."""
+    dtype = domain.layout.dtype
+
+    def run(stage: str, program: Callable[..., Tree], *inputs: Tree) -> Tree:
+        if call is None:
+            return program(*cast(inputs, dtype))
+        return cast(call(stage, program, cast(inputs, dtype)), np.float64)
+
+    def advance(state: Tree, stride: Array, has_gradient: bool) -> tuple:
+        def program(state: Tree, stride: Array) -> tuple:
+            state, (chunk, _) = programs.advance(data, state, stride, has_gradient, None)
+            return state._replace(mixture=None, adaptation=None), chunk
+
+        state, chunk = run("fitting", program, state, stride)
+        if call is not None and chunk.tally.num_infinite.any():
+            refuse_infinite(domain, chunk.tally.fault[chunk.tally.num_infinite.argmax()])
+        return state, chunk
+
+    return Problem(
+        functools.partial(run, "", functools.partial(programs.evaluate, data)),
+        functools.partial(run, "searching", functools.partial(programs.heat, data)),
+        functools.partial(
+            run, "searching", functools.partial(programs.climb, data, is_differentiable)
+        ),
+        advance,
+        domain.space if call else jax.tree.map(jnp.asarray, domain.space),
+        population_for(effort),
+        effort,
+        is_differentiable,
+        num_components,
+        np if call else jnp,
+    )
+
+
+def describe(domain: Domain, free: np.ndarray) -> str:
+    """An unconstrained point, as the user would write it."""
+    point = domain.space.constrain(free[:, None].astype(domain.layout.dtype))[0][:, 0]
+    return domain.layout.describe(point)
+
+
+def refuse_infinite(domain: Domain, free: np.ndarray) -> None:
+    raise ValueError(
+        f"logdensity_fn must be below +inf, but returned +inf at {describe(domain, free)}. Check "
+        "the sign of any infinite penalty, or exclude the singularity with bounds."
+    )
+
+
+def probe(
+    problem: Problem, domain: Domain, key: Array
+) -> tuple[Hints, np.ndarray, np.ndarray, int]:
+    """Try the density before anything long is compiled.
+
+    Returns hints that hold a point of the support; the last points tried, with their log densities;
+    and the calls made.
+    """
+    hints = cast(domain.hints, np.float64)
+    given, cost = hints.starts[:, : problem.population // 2], 0
+    for attempt in range(_PROBES + 1):
+        points = spread_starts(problem, streams.fold(key, attempt), hints)[0]
+        points[:, ::2][:, : given.shape[1]] = given
+        points = hints.starts if attempt == _PROBES else points
+        values, calls = problem.in_batches(problem.evaluate, points)
+        cost += calls
+        if (values == np.inf).any():
+            refuse_infinite(domain, points[:, np.flatnonzero(values == np.inf)[0]])
+        if np.isfinite(values).any():
+            if not np.isfinite(values[::2][: given.shape[1]]).any():
+                best = points[:, np.nanargmax(values), None]
+                hints = hints._replace(starts=np.concatenate([best, hints.starts], 1))
+            return hints, points, values, cost
+    raise ValueError(
+        f"logdensity_fn must be finite somewhere, but was -inf or NaN at all {cost:,} positions "
+        f"tried; it is {values[0]} at {describe(domain, points[:, 0])}. Pass a position or starts "
+        "inside the support, or tighter bounds."
+    )
+
+
+def has_usable_gradient(problem: Problem, points: np.ndarray, values: np.ndarray) -> bool:
+    """Whether most of the best points have a gradient. `climb` gives zero for one with a NaN."""
+    best = np.argsort(-np.nan_to_num(values, nan=-np.inf))[: min(np.isfinite(values).sum(), 32)]
+    points = points[:, np.resize(best, problem.population)]
+    gradients = problem.climb(points, np.ones_like(points), 1)[0].gradients
+    return bool((gradients != 0).any(0).mean() > 0.5)

@@ -1,0 +1,120 @@
+"""`sample`: the one call."""
+
+import os
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import chex
+import jax
+import numpy as np
+from jax.sharding import Mesh
+
+from raptor_jax.base import checks, streams
+from raptor_jax.base.backend import Tree, is_traced
+from raptor_jax.diagnostics.advice import SamplingWarning
+from raptor_jax.driver.hosted import sample_hosted
+from raptor_jax.driver.inputs import read_domain
+from raptor_jax.driver.job import Job
+from raptor_jax.driver.programs import programs_for, split_args
+from raptor_jax.driver.result import Result
+from raptor_jax.driver.traced import sample_traced
+from raptor_jax.samplers.sharding import check_mesh
+
+
+def sample(
+    key: chex.PRNGKey | int,
+    logdensity_fn: Callable[..., Any],
+    position: Tree = None,
+    *,
+    bounds: tuple[Tree, Tree] | None = None,
+    starts: Tree = None,
+    periodic: Tree = None,
+    args: tuple = (),
+    has_aux: bool = False,
+    num_chains: int = 128,
+    num_draws: int = 1000,
+    thin: int = 1,
+    num_components: int | None = None,
+    effort: float = 1.0,
+    progress: bool = True,
+    checkpoint: str | os.PathLike | None = None,
+    mesh: Mesh | None = None,
+) -> Result:
+    """Find the modes of a density, weigh them, and draw from it.
+
+    Warm-up searches for modes, fits a mixture to them and tunes `jumping_raptor`. It then freezes,
+    and independent chains make the draws. Any reason not to trust them is issued as an
+    `rj.SamplingWarning`. A mode whose basin no start touches cannot be found: pass it in `starts`.
+
+    Any one of `position`, finite `bounds` and `starts` is enough. With `num_components` given, the
+    call works under `jax.jit` and `jax.vmap`.
+
+    Args:
+        key: a PRNG key or an integer seed.
+        logdensity_fn: `logdensity_fn(position, *args)` is the log density, up to a constant.
+        position: one position, any pytree of floats. It gives the structure and the dtype, and a
+            place to search around.
+        bounds: (lower, upper), each shaped like a position. Ends may be infinite, a scalar stands
+            for a whole leaf, and keys that a dict leaves out are unbounded.
+        starts: positions with a leading axis of any length, such as known modes or prior draws.
+        periodic: booleans shaped like a position. The period is upper - lower.
+        args: further arguments. Arrays and floats in it are traced, so new data compiles nothing.
+        has_aux: `logdensity_fn` returns (log density, aux), and `Result.aux` keeps aux.
+        num_chains: the number of chains that draw.
+        num_draws: the draws kept from each chain.
+        thin: warm-up chooses the steps between draws so that they are nearly independent; this
+            multiplies that number.
+        num_components: the size of the mixture; by default it is chosen from the target.
+        effort: scales the work of warm-up, and the steps between draws. Try 4 to search harder,
+            and 0.1 for a costly density.
+        progress: show progress bars.
+        checkpoint: a folder to save to as the run goes. The same call resumes from it, and a larger
+            `num_draws` extends it.
+        mesh: split the chains over this mesh's devices while they draw.
+
+    Example:
+        >>> def logdensity_fn(x):
+        ...     left, right = -((x + 8) ** 2).sum() / 2, -((x - 8) ** 2).sum() / 2
+        ...     return jnp.logaddexp(left + jnp.log(0.7), right + jnp.log(0.3))
+        >>> result = rj.sample(jax.random.key(0), logdensity_fn, jnp.zeros(2), progress=False)
+        >>> result.draws.shape
+        (128, 1000, 2)
+        >>> result.modes().weights.round(2).tolist()
+        [0.7, 0.3]
+    """
+    words = streams.key_words(key)
+    checks.check_callable("logdensity_fn", logdensity_fn)
+    num_chains = checks.check_count("num_chains", num_chains)
+    num_draws, thin = checks.check_count("num_draws", num_draws), checks.check_count("thin", thin)
+    if num_components is not None:
+        num_components = checks.check_num_components("num_components", num_components)
+    if is_traced(effort):
+        raise TypeError("effort must be a Python number, but got a traced value. Close over it.")
+    checks.check_range("effort", effort, 0.01, 1000)
+    check_mesh(mesh, num_chains)
+    domain = read_domain(position, bounds, starts, periodic)
+    arguments = split_args(args)
+    programs, data = programs_for(logdensity_fn, arguments, has_aux, domain.layout, domain.space)
+    job = Job(
+        *(words, programs, data, domain, arguments.constants, has_aux),
+        *(num_chains, num_draws, thin, num_components, float(effort), mesh),
+    )
+    if checkpoint is None:
+        checks.check_memory(
+            job.num_bytes, "Keep fewer draws with a larger thin, or pass checkpoint."
+        )
+
+    is_inside_jit = is_traced(jax.device_put(np.zeros(())))
+    if is_inside_jit or programs.is_traced or is_traced(words, data, domain.hints):
+        if num_components is None or checkpoint is not None:
+            raise ValueError(
+                "Under jax.jit or jax.vmap, sample needs num_components and cannot use checkpoint, "
+                f"but got num_components={num_components} and checkpoint={checkpoint!r}. Allow a "
+                "component for every mode, and a few more for curved ones."
+            )
+        return sample_traced(job)
+    result = sample_hosted(job, progress, checkpoint)
+    for sentence in result.warnings:
+        warnings.warn(sentence, SamplingWarning, stacklevel=2)
+    return result

@@ -1,0 +1,103 @@
+"""What is kept of a run, and the figures that follow from it."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from raptor_jax.base.backend import Array, Tree, join, namespace, one_hot, take
+from raptor_jax.diagnostics import mixing
+from raptor_jax.diagnostics.advice import Figures
+from raptor_jax.diagnostics.evidence import log_evidence
+from raptor_jax.driver.programs import Constrained
+from raptor_jax.mixture.factors import student_constant
+from raptor_jax.samplers.frozen import CHUNK, Chunk
+from raptor_jax.space.bounds import Space
+from raptor_jax.space.periodic import wrap
+from raptor_jax.warmup.plan import Frozen
+
+
+class Kept(NamedTuple):
+    """All that is stored of each draw."""
+
+    position: Float[Array, "chain draw d"]
+    logdensity: Float[Array, "chain draw"]
+    log_ratio: Float[Array, "chain draw"]
+    """log p - log q, on the unconstrained scale."""
+    mode: Int[Array, "chain draw"]
+    """Named by one of its components."""
+    is_accepted: Bool[Array, "chain draw"]
+    aux: Tree
+
+
+class Totals(NamedTuple):
+    """Counts over the sampling so far. They are floats, which cannot wrap."""
+
+    cost: Array
+    num_nan: Array
+    num_infinite: Array
+    fault: Float[Array, " d"]
+
+
+def keep(frozen: Frozen, chunk: Chunk, constrained: Constrained, aux: Tree) -> Kept:
+    tuning = frozen.state.adaptation.tuning
+    constant = student_constant(
+        chunk.position.shape[2], tuning.freedom.astype(frozen.notes.cost.dtype)
+    )
+    log_ratio = (chunk.logdensity - chunk.log_q - constant).astype(chunk.logdensity.dtype)
+    mode = frozen.notes.groups[chunk.component].astype(np.int16)
+    return Kept(*constrained, log_ratio, mode, chunk.attempts.is_accepted, aux)
+
+
+def first_totals(frozen: Frozen) -> Totals:
+    zero = 0 * frozen.notes.cost
+    return Totals(frozen.notes.cost, zero, zero, frozen.state.position[0])
+
+
+def add_chunk(totals: Totals, frozen: Frozen, chunk: Chunk, stride: Array, has_aux: bool) -> Totals:
+    xp, tally = namespace(chunk), chunk.tally
+    gradient_moves, nan, infinite = (part.astype(totals.cost.dtype).sum() for part in tally[:3])
+    cost = float(CHUNK * len(tally.fault)) * (stride + int(has_aux))
+    cost += 3 * (frozen.state.adaptation.tuning.num_leapfrogs + 1) * gradient_moves
+    example = tally.fault[(tally.num_nan + tally.num_infinite).argmax()]
+    return Totals(
+        totals.cost + cost,
+        totals.num_nan + nan,
+        totals.num_infinite + infinite,
+        xp.where(nan + infinite > 0, example, totals.fault),
+    )
+
+
+def assess(
+    kept: Kept, frozen: Frozen, totals: Totals, space: Space
+) -> tuple[Figures, Float[Array, "K d"], Int[Array, " K"]]:
+    """The run's figures, each mode's mean, and the rank by weight of each label in `kept.mode`."""
+    xp, notes, mixture = namespace(kept), frozen.notes, frozen.state.mixture
+    size, dtype = len(notes.groups), totals.cost.dtype
+    members = one_hot(notes.groups, size, dtype)
+    expected = members @ mixture.weights.astype(dtype)
+    modes = mixing.label_mixing(kept.mode, size, dtype)
+    order = xp.lexsort((-expected, -modes.mean))
+
+    heaviest = (members * mixture.weights[None]).argmax(1)
+    centres = space.constrain(mixture.means[heaviest].T)[0].T
+    means = mixing.label_means(kept.position, kept.mode, centres, space.periods)
+    if space.periods is not None:
+        middle = xp.where(space.periods > 0, space.lower / 2 + space.upper / 2, 0)[None]
+        means = middle + wrap((means - middle).T, space.periods).T
+
+    figures = Figures(
+        parameters=join(mixing.mixing(kept.position), mixing.mixing(kept.logdensity[:, :, None])),
+        modes=take(modes, order),
+        crossings=mixing.count_crossings(kept.mode, size)[order],
+        expected_weights=expected[order],
+        num_frozen=mixing.count_frozen(kept.position),
+        evidence=log_evidence(kept.log_ratio, notes.proposal_ratios),
+        left_out=notes.left_out,
+        is_exhausted=notes.is_exhausted,
+        is_flat=notes.is_flat,
+        num_nan=totals.num_nan,
+        num_infinite=totals.num_infinite,
+        fault=space.constrain(totals.fault[:, None])[0][:, 0],
+    )
+    return figures, means[order], xp.argsort(order).astype(np.int16)

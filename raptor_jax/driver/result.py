@@ -1,0 +1,238 @@
+"""What `sample` returns."""
+
+import dataclasses
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from raptor_jax.base.backend import Array, Tree, is_traced, namespace, take
+from raptor_jax.base.checks import fits_in_memory
+from raptor_jax.base.extras import import_extra
+from raptor_jax.diagnostics.advice import Figures, advise
+from raptor_jax.diagnostics.evidence import Evidence
+from raptor_jax.diagnostics.summary import summarize
+from raptor_jax.driver.records import Kept, Totals, assess
+from raptor_jax.driver.tables import Table, as_html, as_text
+from raptor_jax.mixture.gaussian import Mixture
+from raptor_jax.space.bounds import Space
+from raptor_jax.space.layout import Layout
+from raptor_jax.warmup.plan import Frozen
+
+_MAX_ROWS = 20
+
+
+class Modes(NamedTuple):
+    """The modes, heaviest first.
+
+    Attributes:
+        weights: each mode's share of the draws.
+        errors: the standard errors of those, from the spread between chains.
+        means: a position with a leading mode axis: the mean within each mode.
+        crossings: how often a chain entered the mode from another, between one draw and the next.
+    """
+
+    weights: Float[Array, " mode"]
+    errors: Float[Array, " mode"]
+    means: Tree
+    crossings: Int[Array, " mode"]
+
+
+class _Details(NamedTuple):
+    figures: Figures
+    mode_means: Float[Array, "K d"]
+    space: Space
+
+
+@functools.partial(
+    jax.tree_util.register_dataclass,
+    data_fields=[
+        *("draws", "logdensity", "aux", "mode", "is_accepted", "mixture", "num_evaluations"),
+        "_details",
+    ],
+    meta_fields=["_layout"],
+)
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Result:
+    """The draws of `rj.sample`, and what they say.
+
+    It is a pytree. After `jax.vmap`, every array has the batch axes first, and
+    `jax.tree.map(lambda leaf: leaf[i], result)` is one fit.
+
+    Attributes:
+        draws: the position's pytree, on the user's scale, with leaves of shape (chain, draw, ...).
+        logdensity: `logdensity_fn` at each draw.
+        aux: with `has_aux`, the second output at each draw.
+        mode: each draw's mode, as an index into `modes()`.
+        is_accepted: whether the last proposal before each draw was accepted.
+        mixture: the frozen mixture. It lives on the flat unconstrained scale: see `constrain`.
+        num_evaluations: the density calls, warm-up included, with a gradient counted as three.
+    """
+
+    draws: Tree
+    logdensity: Float[Array, "chain draw"]
+    aux: Tree
+    mode: Int[Array, "chain draw"]
+    is_accepted: Bool[Array, "chain draw"]
+    mixture: Mixture
+    num_evaluations: Any
+    _details: _Details
+    _layout: Layout
+
+    @property
+    def names(self) -> list[str]:
+        """A name for each coordinate of the flat position, such as "beta[2]"."""
+        return self._layout.names
+
+    @property
+    def warnings(self) -> list[str]:
+        """The reasons not to trust the run, each with what to try. Empty for a healthy run.
+
+        Nothing can be issued from inside `jax.jit` or `jax.vmap`: return the result, and read this.
+        """
+        if is_traced(self):
+            raise TypeError(
+                "warnings are sentences, which cannot be made inside jax.jit or jax.vmap. Return "
+                "the Result from the traced function, and read its warnings outside."
+            )
+        figures, shape = jax.device_get(self._details.figures), self.logdensity.shape
+        return [
+            f"Fit {', '.join(map(str, index))}: {sentence}" if index else sentence
+            for index in np.ndindex(shape[:-2])
+            for sentence in advise(take(figures, index), self._layout, shape[-2:])
+        ]
+
+    def modes(self) -> Modes:
+        """The modes that were found, with their weights.
+
+        Traced or batched, there is a row for every component, and the spare rows weigh nothing.
+        """
+        figures = self._details.figures
+        means = self._layout.unflatten(self._details.mode_means)
+        modes = Modes(figures.modes.mean, figures.modes.error, means, figures.crossings)
+        if is_traced(self) or self.logdensity.ndim > 2:
+            return modes
+        modes = jax.device_get(modes)
+        return take(modes, modes.weights > 0)
+
+    def log_evidence(self) -> Evidence:
+        """The log of the integral of exp(logdensity_fn), as `.value` and `.error`."""
+        return self._details.figures.evidence
+
+    def constrain(self, free: Float[Array, "... d"]) -> Float[Array, "... d"]:
+        """Flat points on the mixture's scale, such as `mixture.means`, on the user's scale."""
+        self._check_single("constrain")
+        space = self._details.space if is_traced(self) else jax.device_get(self._details.space)
+        free = namespace(space, free).asarray(free)
+        return space.constrain(free.reshape(-1, self._layout.size).T)[0].T.reshape(free.shape)
+
+    def summary(self) -> Table:
+        """A dict of columns that prints as a table, with a row for each coordinate.
+
+        The columns are name, mean, sd, q5, median, q95, and from arviz-stats mcse_mean, ess_bulk,
+        ess_tail and the rank-normalised r_hat.
+        """
+        self._check_single("summary")
+        columns = (
+            leaf[(slice(None), slice(None), *index)]
+            for leaf in map(np.asarray, jax.tree.leaves(self.draws))
+            for index in np.ndindex(leaf.shape[2:])
+        )
+        return Table(name=self.names, **summarize(columns))
+
+    def to_arviz(self) -> Any:
+        """The run as ArviZ data: `InferenceData` in ArviZ 0.23, a `DataTree` from 1.0.
+
+        The posterior group holds the named variables, and any aux values under "aux". The
+        sample_stats group holds lp, acceptance_rate (0 or 1 for each draw) and mode.
+        """
+        self._check_single("to_arviz")
+        arviz = import_extra("arviz", "arviz")
+        posterior = dict(zip(self._layout.leaf_names, jax.tree.leaves(self.draws), strict=True))
+        for path, leaf in jax.tree.leaves_with_path(self.aux):
+            name = jax.tree_util.keystr(path, simple=True, separator=".")
+            is_named = bool(path) and not isinstance(path[0], jax.tree_util.SequenceKey)
+            posterior[name if is_named and name not in posterior else f"aux_{name}".rstrip("_")] = (
+                leaf
+            )
+        accepted = np.asarray(self.is_accepted, np.float32)
+        statistics = {"lp": self.logdensity, "acceptance_rate": accepted, "mode": self.mode}
+        groups = {"posterior": posterior, "sample_stats": statistics}
+        groups = {
+            key: {k: np.asarray(v) for k, v in group.items()} for key, group in groups.items()
+        }
+        if int(arviz.__version__.split(".")[0]) >= 1:
+            return arviz.from_dict(groups)
+        return arviz.from_dict(**groups)
+
+    def __repr__(self) -> str:
+        return as_text(self._parts())
+
+    def _repr_html_(self) -> str:
+        return as_html(self._parts())
+
+    def _parts(self) -> list[str | Table]:
+        if not isinstance(self.logdensity, jax.Array | np.ndarray) or is_traced(self):
+            return ["Result (abstract)"]
+        *batch, num_chains, num_draws = self.logdensity.shape
+        size = f"{num_chains:,} chains x {num_draws:,} draws"
+        doubts = [f"Warning: {sentence}" for sentence in self.warnings[:_MAX_ROWS]]
+        if batch:
+            return [f"Result: a batch of shape {tuple(batch)}, each fit of {size}", *doubts]
+        modes, (value, error) = self.modes(), self.log_evidence()
+        found = take(jax.device_get(self._details.figures.parameters), slice(-1))
+        means = self._layout.flatten(modes.means).T
+        return [
+            f"Result: {size}, {int(self.num_evaluations):,} density calls, "
+            f"log evidence {value:.3f} ± {error:.3f}",
+            Table(
+                mode=list(range(len(modes.weights))),
+                weight=modes.weights,
+                error=modes.errors,
+                crossings=modes.crossings,
+                **{f"mean {name}": row for name, row in zip(self.names[:4], means, strict=False)},
+            ).head(_MAX_ROWS),
+            Table(
+                name=self.names,
+                mean=found.mean,
+                sd=found.deviation,
+                mcse_mean=found.error,
+                ess=found.effective_size,
+                r_hat=found.rhat,
+            ).head(_MAX_ROWS),
+            *doubts,
+        ]
+
+    def _check_single(self, method: str) -> None:
+        if self.logdensity.ndim > 2:
+            raise ValueError(
+                f"{method} needs one fit, but this result is a batch of shape "
+                f"{self.logdensity.shape[:-2]}. Take one: jax.tree.map(lambda x: x[0], result)."
+            )
+
+
+def finish(
+    kept: Kept, frozen: Frozen, totals: Totals, layout: Layout, space: Space, is_trimmed: bool
+) -> Result:
+    """The result of a run. With `is_trimmed`, the mixture loses its empty components."""
+    with np.errstate(all="ignore"):
+        figures, means, ranks = assess(kept, frozen, totals, space)
+    mixture, cost = frozen.state.mixture, totals.cost
+    arrays = layout.unflatten(kept.position), kept.logdensity, kept.aux
+    arrays += ranks[kept.mode], kept.is_accepted
+    if not is_traced(kept):
+        cost = int(cost)
+        mixture = jax.device_put(take(mixture, mixture.weights > 0) if is_trimmed else mixture)
+        # Draws that outgrow memory stay on disk, as read-only maps.
+        if fits_in_memory(sum(leaf.nbytes for leaf in jax.tree.leaves(kept))):
+            arrays = jax.tree.map(_on_device, arrays)
+    return Result(*arrays, mixture, cost, _Details(figures, means, space), layout)
+
+
+def _on_device(array: np.ndarray) -> Array:
+    """A checkpoint's float64 stays whole, as NumPy, where JAX would round it to float32."""
+    array = np.array(array) if isinstance(array, np.memmap) else array
+    is_held = jax.dtypes.canonicalize_dtype(array.dtype) == array.dtype
+    return jax.device_put(array) if is_held else array

@@ -1,0 +1,61 @@
+"""Where a run's draws go as they are made."""
+
+from collections.abc import Callable
+
+import jax
+import numpy as np
+
+from raptor_jax.base.backend import Tree
+from raptor_jax.driver.job import Job
+from raptor_jax.driver.records import Kept, Totals, first_totals
+from raptor_jax.samplers.frozen import CHUNK
+from raptor_jax.samplers.state import State
+from raptor_jax.warmup.plan import Frozen
+from raptor_jax.warmup.problem import Problem
+
+
+class Store:
+    """Keeps a run in memory. `resuming.FolderStore` keeps it in a checkpoint instead."""
+
+    state: State
+    totals: Totals
+    has_gradient: bool
+
+    def __init__(self, job: Job) -> None:
+        self.job, self.num_draws = job, 0
+        self.frozen: Frozen | None = None
+
+    def verify(self, problem: Problem) -> None:
+        """Refuse a density other than the one that any stored work came from."""
+
+    def introduce(self, points: np.ndarray, values: np.ndarray) -> None:
+        """Take note of the density's first values."""
+
+    def remembered(self, call: Callable[[tuple], Tree], program: Callable, inputs: tuple) -> Tree:
+        """`call(inputs)`, which runs `program`, unless its outputs are stored already."""
+        return call(inputs)
+
+    def begin(self, frozen: Frozen, has_gradient: bool, problem: Problem) -> None:
+        """Take the product of warm-up."""
+        self.frozen, self.has_gradient = frozen, has_gradient
+        self.state, self.totals = frozen.state, first_totals(frozen)
+
+    def append(self, kept: Kept, moved: tuple, totals: Totals) -> None:
+        """Take a chunk of draws, and the chains' iteration, position and log density after it."""
+        self._write(kept)
+        iteration, position, logdensity = moved
+        self.state = self.state._replace(
+            iteration=iteration, position=position, logdensity=logdensity
+        )
+        self.num_draws, self.totals = self.num_draws + CHUNK, totals
+
+    def draws(self) -> Kept:
+        return self._kept
+
+    def _write(self, kept: Kept) -> None:
+        if self.num_draws == 0:
+            shape = self.job.num_chains, self.job.num_draws
+            self._kept: Kept = jax.tree.map(lambda x: np.empty(shape + x.shape[2:], x.dtype), kept)
+        for whole, part in zip(jax.tree.leaves(self._kept), jax.tree.leaves(kept), strict=True):
+            window = whole[:, self.num_draws : self.num_draws + CHUNK]
+            window[...] = part[:, : window.shape[1]]

@@ -1,0 +1,37 @@
+"""Bridge sampling between the target and q (Meng and Wong, 1996)."""
+
+from typing import NamedTuple
+
+from jaxtyping import Float
+
+from raptor_jax.base.backend import Array, logsumexp, namespace, normalize, repeat
+
+
+class Ratios(NamedTuple):
+    """Values of log p - log q, and the weight of each in any number of separate estimates."""
+
+    values: Float[Array, " n"]
+    weights: Float[Array, "estimate n"]
+
+
+def bridge_terms(log_ratios: Array, log_z: Array) -> Array:
+    """p / (p + Z q). Its mean under q equals its complement's under p when Z is right."""
+    return 0.5 + 0.5 * namespace(log_ratios).tanh((log_ratios - log_z) / 2)
+
+
+def bridge(chains: Ratios, proposals: Ratios) -> Float[Array, " estimate"]:
+    """The log of the mean of p / q under q, from draws of both p and q."""
+    xp = namespace(chains, proposals)
+    on_p, on_q = (normalize(ratios.weights.T) for ratios in (chains, proposals))
+
+    def log_mean(weights: Array, gaps: Array) -> Array:
+        """Of sigmoid(gaps), in logs so that a start far from the answer does no harm."""
+        return logsumexp(xp.log(weights) + xp.minimum(gaps, 0) - xp.log(1 + xp.exp(-abs(gaps))))
+
+    def iterate(_: Array, log_z: Array) -> Array:
+        above = log_mean(on_q, proposals.values[:, None] - log_z[None])
+        below = log_mean(on_p, log_z[None] - chains.values[:, None])
+        return xp.where(xp.isfinite(above - below), log_z + above - below, log_z)
+
+    start = (on_p * xp.where(on_p > 0, chains.values[:, None], 0)).sum(0)
+    return repeat(8, iterate, start)

@@ -1,0 +1,1 @@
+"""Find the modes, choose the components, and tune the moves."""

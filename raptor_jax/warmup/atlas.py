@@ -1,0 +1,110 @@
+"""What warm-up knows of the target, and the sampler state that it stands for."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from raptor_jax.base.backend import Array, Tree, choose, join, namespace, normalize, take
+from raptor_jax.mixture.gaussian import Mixture
+from raptor_jax.mixture.online import regularize
+from raptor_jax.mixture.student import StudentMixture
+from raptor_jax.samplers.jumping import Tuning, aim, first_tuning
+from raptor_jax.samplers.sampler import first_state
+from raptor_jax.samplers.state import State
+from raptor_jax.space.periodic import wrap
+from raptor_jax.warmup.problem import Problem, pack
+
+_SIZES = (4, 16, 64, 256, 1024)  # programs are compiled for these numbers of components only
+
+
+class Components(NamedTuple):
+    """One row for each component. An empty row has weight zero."""
+
+    mixture: Mixture
+    log_masses: Float[Array, " K"]
+    """Rough logs of the target's integral over each."""
+    groups: Int[Array, " K"]
+    steps: Float[Array, "K 3"]
+    """Of the walk, the local mixture move and the gradient move."""
+    anchors: Float[Array, "K d"]
+    """Points inside the support, from which a component can get chains back."""
+    anchor_values: Float[Array, " K"]
+
+
+class Atlas(NamedTuple):
+    components: Components
+    shares: Float[Array, " move"]
+    num_leapfrogs: Array
+    freedom: Array
+    stride: Array
+    points: Float[Array, "d population"]
+    values: Float[Array, " population"]
+    cost: Array
+
+    def student(self, problem: Problem) -> StudentMixture:
+        return StudentMixture.of(self.components.mixture, self.freedom, problem.periods)
+
+    @property
+    def tuning(self) -> Tuning:
+        """Without the fields that `to_state` fills."""
+        walk, local, gradient = self.components.steps.T
+        plain = first_tuning(len(walk), len(self.points), walk.dtype)
+        return plain._replace(
+            shares=self.shares,
+            walk_scales=namespace(walk).concatenate([walk, plain.walk_scales[-1:]]),
+            local_steps=local,
+            gradient_steps=gradient,
+            num_leapfrogs=self.num_leapfrogs,
+            freedom=self.freedom,
+        )
+
+    def tuned(self, tuning: Tuning) -> "Atlas":
+        components = self.components._replace(steps=steps_of(tuning))
+        return self._replace(
+            components=components, shares=tuning.shares, num_leapfrogs=tuning.num_leapfrogs
+        )
+
+
+def steps_of(tuning: Tuning) -> Float[Array, "K 3"]:
+    steps = tuning.walk_scales[:-1], tuning.local_steps, tuning.gradient_steps
+    return namespace(tuning).stack(steps, 1)
+
+
+def choose_size(problem: Problem, count: int) -> int:
+    """The number of slots for `count` components, with room to split them."""
+    if problem.num_components is not None:
+        return problem.num_components
+    wanted = max(count + count // 4 + 1, 16 if problem.dimension <= 40 else 4)
+    return next((size for size in _SIZES if size >= wanted), _SIZES[-1])
+
+
+def keep_components(components: Components, keep: Array, size: int) -> Components:
+    xp = namespace(components)
+    weights = xp.where(keep, components.mixture.weights, 0)
+    components = components._replace(log_masses=xp.where(keep, components.log_masses, -np.inf))
+    components = pack(with_weights(components, weights), keep, size)
+    return with_weights(components, normalize(components.mixture.weights))
+
+
+def with_weights(components: Components, weights: Array) -> Components:
+    return components._replace(mixture=components.mixture._replace(weights=weights))
+
+
+def padded(components: Components, size: int) -> Components:
+    """Exactly `size` rows. Empty ones copy the first, which wins every tie with them."""
+    xp, weights = namespace(components), components.mixture.weights
+    weights = join(weights, xp.zeros(size - len(weights), weights.dtype))
+    index = xp.where(weights > 0, xp.arange(size), weights.argmax() if xp is not np else 0)
+    return with_weights(take(components, index), weights)
+
+
+def to_state(problem: Problem, atlas: Atlas, key: Array, size: int, is_open: Tree) -> State:
+    """`jumping_raptor`'s state. Unless `is_open`, chains jump only within their own group."""
+    components = padded(atlas.components, size)
+    mixture = components.mixture
+    tuning = atlas._replace(components=components).tuning._replace(periods=problem.periods)
+    tuning = aim(tuning, mixture.weights, choose(is_open, 0 * components.groups, components.groups))
+    global_covariance = regularize(mixture.marginal_covariance()[None], problem.space.lower.dtype)
+    points = wrap(atlas.points, problem.periods).T
+    return first_state(key, points, atlas.values, mixture, global_covariance[0], tuning)

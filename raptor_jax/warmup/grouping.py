@@ -1,0 +1,55 @@
+"""Grouping components into modes.
+
+One mode may need many components. Two groups are one mode if they overlap heavily, or if they
+touch and the density where they touch is not clearly lower than in the lower of the two.
+"""
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from raptor_jax.base.backend import Array, divide, namespace, one_hot, while_loop
+
+_DIP = 0.5  # in log density: two equal Gaussians become two modes about 3.7 deviations apart
+_TOUCH = 0.003  # overlaps, as shares of the smaller party's draws
+_BLEND = 0.12
+
+
+def group_components(shares: Float[Array, "K n"], values: Float[Array, " n"]) -> Int[Array, " K"]:
+    """Label each component with one member of its group, given the draws' log densities."""
+    xp, size = namespace(shares), len(shares)
+    values = xp.maximum(values - values.max(), -1e6)[None]
+    counts = shares.sum(1)
+    levels = divide((shares * values).sum(1), counts)
+    overlaps = shares @ shares.T
+    # Squared shares pick out the draws on the border between two components.
+    sharp = shares**2
+    saddles = divide((sharp * values) @ sharp.T, sharp @ sharp.T)
+    is_touching = overlaps > _TOUCH * xp.minimum(counts[:, None], counts[None])
+
+    def candidates(labels: Array) -> Array:
+        """The saddle of each pair of components whose groups should merge."""
+        members = one_hot(labels, size, shares.dtype)
+        totals = (members @ counts)[labels]
+        # A few stray draws say little about how high a group reaches.
+        is_heard = (members > 0) & (counts > 0.02 * totals)[None]
+        tops = xp.where(is_heard, levels[None], -np.inf).max(1)[labels]
+        shared = (members @ overlaps @ members.T)[labels][:, labels]
+        is_blended = shared > _BLEND * xp.minimum(totals[:, None], totals[None])
+        is_level = xp.minimum(tops[:, None], tops[None]) - saddles < _DIP
+        is_apart = labels[:, None] != labels[None]
+        return xp.where(is_apart & is_touching & (is_blended | is_level), saddles, -np.inf)
+
+    def merge_highest(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        labels, heights = carry
+        first, second = labels[heights.argmax() // size], labels[heights.argmax() % size]
+        labels = xp.where(labels == first, second, labels)
+        return labels, candidates(labels)
+
+    labels = xp.arange(size)
+    start = labels, candidates(labels)
+    return while_loop(lambda carry: carry[1].max() > -np.inf, merge_highest, start)[0]
+
+
+def group_sums(groups: Int[Array, " K"], amounts: Float[Array, " K"]) -> Float[Array, " K"]:
+    """For each component, the total over its group."""
+    return namespace(amounts).where(groups[:, None] == groups[None], amounts[None], 0).sum(1)

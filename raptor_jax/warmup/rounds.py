@@ -1,0 +1,201 @@
+"""Rounds of running the chains and improving the components from their draws.
+
+In these rounds chains jump only within their own mode, and are dealt out nearly evenly, so that a
+small or badly fitted mode cannot lose its chains before it has been learned.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from raptor_jax.base.backend import (
+    Array,
+    choose,
+    divide,
+    join,
+    logsumexp,
+    normalize,
+    scan,
+    softmax,
+)
+from raptor_jax.mixture.factors import factorize
+from raptor_jax.mixture.online import regularize
+from raptor_jax.mixture.student import StudentMixture
+from raptor_jax.moves.accept import GRADIENT, INDEPENDENT
+from raptor_jax.samplers.frozen import CHUNK
+from raptor_jax.warmup import tuning as tune
+from raptor_jax.warmup.atlas import Atlas, Components, keep_components, to_state, with_weights
+from raptor_jax.warmup.grouping import group_components, group_sums
+from raptor_jax.warmup.peaks import NEGLIGIBLE
+from raptor_jax.warmup.problem import Problem, resample
+from raptor_jax.warmup.refit import Draws, refit
+from raptor_jax.warmup.seeding import allocation
+from raptor_jax.warmup.splitting import propose_splits
+
+_GOOD_ENOUGH = 0.8  # an acceptance rate of independent draws that leaves little to gain
+_SPLIT_GAIN = 0.004  # in mean log likelihood over a mode
+_SETTLED = 0.02  # divergence between two rounds' components
+
+
+class Engine(NamedTuple):
+    """The choices that need a program of their own."""
+
+    size: int
+    has_gradient: bool
+
+
+class Run(NamedTuple):
+    """A round's draws, and how the moves fared."""
+
+    positions: Array
+    """Of shape (chain, draw, d)."""
+    values: Array
+    tally: Array
+
+    @property
+    def draws(self) -> Draws:
+        chains = np.argsort(np.arange(len(self.values)) % 2, kind="stable")
+        points = self.positions[chains].reshape(-1, self.positions.shape[-1]).T
+        return Draws(points.copy(), self.values[chains].reshape(-1))
+
+    @property
+    def acceptance(self) -> Array:
+        """Of independent draws."""
+        return divide(self.tally[1, INDEPENDENT].sum(), self.tally[0, INDEPENDENT].sum())
+
+
+def num_chunks(problem: Problem, count: int) -> int:
+    """The length of a round: enough draws for `count` covariances."""
+    wanted = count * (64 + problem.dimension**2) * 2 * min(problem.effort, 4)
+    return min(max(math.ceil(wanted / (CHUNK * problem.population)), 2), 12)
+
+
+def run_chains(
+    problem: Problem, engine: Engine, atlas: Atlas, key: Array, length: int, is_open: bool
+) -> tuple[Atlas, Run]:
+    """Run `length` chunks, tuning the steps after each and the shares at the end."""
+    xp, components = problem.xp, atlas.components
+    size, weights = len(components.groups), components.mixture.weights
+
+    def run_chunk(carry: tuple[Atlas, Array]) -> tuple[tuple[Atlas, Array], Run]:
+        atlas, iteration = carry
+        state = to_state(problem, atlas, key, engine.size, is_open)._replace(iteration=iteration)
+        state, chunk = problem.advance(state, atlas.stride, engine.has_gradient)
+        tally = tune.tally_moves(chunk.attempts, size, problem.dimension)
+        extra = (tune.move_costs(atlas.tuning)[GRADIENT] - 1) * chunk.tally.num_gradient_moves.sum()
+        cost = atlas.cost + CHUNK * atlas.stride * problem.population + extra
+        atlas = atlas._replace(points=state.position.T, values=state.logdensity, cost=cost)
+        atlas = atlas.tuned(tune.tune_steps(atlas.tuning, tally, weights))
+        return (atlas, state.iteration), Run(chunk.position, chunk.logdensity, tally)
+
+    (atlas, _), runs = scan(run_chunk, (atlas, xp.zeros(2, np.uint32)), length)
+    positions, values = (
+        xp.moveaxis(part, 0, 1).reshape(problem.population, -1, *part.shape[3:])
+        for part in runs[:2]
+    )
+    run = Run(positions, values, runs.tally.sum(0))
+    reach = divide(weights, group_sums(components.groups, weights))
+    tuning, gain = tune.share_moves(atlas.tuning, run.tally, reach, engine.has_gradient)
+    stride = tune.choose_stride(tuning, gain, 0.7, min(problem.effort, 1) / 2)
+    return atlas.tuned(tuning)._replace(stride=stride), run
+
+
+def improve(
+    problem: Problem, engine: Engine, atlas: Atlas, run: Run, number: Array, may_split: Array
+) -> tuple[Atlas, Array]:
+    """Refit, regroup, prune and split, and deal the chains out again; also says if it settled."""
+    xp, draws, old = problem.xp, run.draws, atlas.components
+    is_present = old.mixture.weights > 0
+    overlaps = problem.is_traced or len(set(old.groups.tolist())) < len(old.groups)
+    q, moved = refit(atlas.student(problem), draws, 3 if overlaps else 1, problem.space.lower.dtype)
+    terms = q.terms(q.distances(draws.points))
+    shares = softmax(terms)
+    counts = shares.sum(1)
+    groups = group_components(shares, draws.values)
+
+    # Each draw's p / q estimates the mass; a low power of it shrugs off chains still in transit.
+    ratios = (draws.values - logsumexp(terms)) / 4
+    log_masses = 4 * logsumexp((xp.log(normalize(shares.T)) + ratios[:, None]))
+    is_visited = counts >= 4
+    log_masses = xp.where(is_visited, log_masses + xp.log(q.mixture.weights), old.log_masses)
+    best = shares.argmax(1)
+    anchors = choose(is_visited, (draws.points.T[best], draws.values[best]), old[-2:])
+    components = Components(q.mixture, log_masses, groups, old.steps, *anchors)
+
+    within = divide(counts + 1e-3, group_sums(groups, counts + 1e-3))
+    group_masses = group_sums(groups, softmax(log_masses))
+    margin = xp.maximum(NEGLIGIBLE - 5 * number, NEGLIGIBLE / 2)
+    # A component that started the round with chains, and lost them all, was not on any mass.
+    is_deserted = ~is_visited & (old.mixture.weights * problem.population >= 1.5)
+    keep = is_present & ~is_deserted & (xp.log(group_masses) > -margin) & (within > 1e-3)
+    keep |= xp.arange(len(keep)) == xp.where(is_visited, log_masses, -np.inf).argmax()
+    weights = normalize(xp.where(keep, allocation(xp.log(group_masses)) * within, 0))
+    components = with_weights(components, weights)
+    atlas = deal(problem, atlas, components, draws, shares, (number * 0.618 + 0.3) % 1)
+
+    importance = within * xp.minimum(group_masses * 30, 1)
+    may_split &= (run.acceptance < _GOOD_ENOUGH) & (keep.sum() < engine.size)
+    is_split = xp.zeros_like(keep)
+    if problem.is_traced or may_split:
+        worth = xp.where(keep & may_split, importance, 0)
+        q = q._replace(mixture=components.mixture)
+        components, is_split = _split(
+            problem, components, q, draws, shares, worth, engine.size - keep.sum()
+        )
+        keep = join(keep, is_split)
+    components = keep_components(components, keep, engine.size)
+    is_still = (importance * xp.where(is_present, moved, 0)).sum() / xp.maximum(importance.sum(), 1)
+    is_settled = (is_still < _SETTLED * (1 + problem.dimension / 10)) & ~is_split.any()
+    return atlas._replace(components=components, freedom=q.freedom), is_settled
+
+
+def deal(
+    problem: Problem,
+    atlas: Atlas,
+    components: Components,
+    draws: Draws,
+    shares: Array,
+    offset: Array,
+) -> Atlas:
+    """Restart the chains at recent draws, in the proportions of the components' weights."""
+    xp, weights = problem.xp, components.mixture.weights
+    length = shares.shape[1] // problem.population
+    is_recent = np.arange(shares.shape[1]) % length >= length - CHUNK // 2
+    recent = shares[:, is_recent]
+    counts = recent.sum(1)
+    has_draws = counts >= 1
+    chances = xp.where(has_draws, divide(weights, counts), 0) @ recent
+    chances = join(chances, xp.where(has_draws, 0, weights))
+    # In order of component, so that each one's chains fall evenly into the two halves of a round.
+    order = xp.argsort(join(recent.argmax(0), xp.arange(len(weights))), stable=True)
+    index = order[resample(chances[order], problem.population, offset)]
+    points = join(draws.points.T[is_recent], components.anchors)[index].T
+    values = join(draws.values[is_recent], components.anchor_values)[index]
+    return atlas._replace(points=points, values=values)
+
+
+def _split(
+    problem: Problem,
+    components: Components,
+    q: StudentMixture,
+    draws: Draws,
+    shares: Array,
+    importance: Array,
+    room: Array,
+) -> tuple[Components, Array]:
+    """Twice the rows: each component or its first half, then the second halves; and which split."""
+    xp = problem.xp
+    *halves, gains = propose_splits(q, draws, shares)
+    for index, half in enumerate(halves):
+        covariances = regularize(half.covariances, problem.space.lower.dtype)
+        gains = xp.where(xp.isfinite(factorize(covariances).log_scales), gains, 0)
+        share = divide(half.weights, components.mixture.weights)
+        halves[index] = components._replace(
+            mixture=half._replace(covariances=covariances),
+            log_masses=components.log_masses + xp.log(share),
+        )
+    worth = gains * importance
+    is_split = (worth > _SPLIT_GAIN) & (xp.argsort(xp.argsort(-worth)) < room)
+    first, second = (choose(is_split, half, components) for half in halves)
+    return join(first, second), is_split
