@@ -1,0 +1,118 @@
+"""Plain arrays, mixtures and results of `rj.sample`, brought to one form."""
+
+from collections.abc import Callable, Sequence
+from numbers import Integral
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from raptor_jax.mixture.gaussian import Mixture
+
+Coordinate = int | str
+Constrain = Callable[[Any], Any]
+
+
+class Chains(NamedTuple):
+    """Draws as one (chain, draw) array a coordinate, with their names and modes."""
+
+    columns: list[np.ndarray]
+    names: list[str]
+    modes: np.ndarray
+
+
+class Components(NamedTuple):
+    """A mixture, and the map from its scale to the scale of the picture."""
+
+    mixture: Mixture
+    constrain: Callable[[np.ndarray], np.ndarray]
+    names: list[str]
+
+
+def is_result(source: Any) -> bool:
+    return hasattr(source, "draws") and hasattr(source, "constrain")
+
+
+def as_chains(source: Any, modes: Any, names: Sequence[str] | None) -> Chains:
+    if is_result(source):
+        modes = source.mode if modes is None else modes
+        names = source.names if names is None else names
+        source = source.draws
+    leaves = [np.asarray(leaf) for leaf in jax.tree.leaves(source)]
+    shapes = [leaf.shape for leaf in leaves]
+    if len({shape[:2] for shape in shapes}) != 1 or len(shapes[0]) < 2 or 0 in shapes[0][:2]:
+        raise ValueError(
+            "draws must be a Result, or arrays that share the axes (chain, draw, ...), but got "
+            f"shapes {shapes[:5]}. Pass trace.position, or draws[None] for a single chain."
+        )
+    size = shapes[0][:2]
+    columns = [column for leaf in leaves for column in np.moveaxis(leaf.reshape(*size, -1), -1, 0)]
+    modes = np.zeros(size, int) if modes is None else np.asarray(modes)
+    if modes.shape != size or modes.dtype.kind not in "biu":
+        raise ValueError(
+            f"modes must be integers of shape {size}, but got {modes.dtype} of shape "
+            f"{modes.shape}. Give one label a draw, such as trace.region."
+        )
+    return Chains(columns, _checked_names(names, len(columns)), modes.astype(int, copy=False))
+
+
+def as_components(
+    source: Any, constrain: Constrain | None, names: Sequence[str] | None
+) -> Components:
+    if is_result(source):
+        constrain = source.constrain if constrain is None else constrain
+        names = source.names if names is None else names
+        source = source.mixture
+    if not isinstance(source, Mixture):
+        raise TypeError(
+            f"mixture must be an rj.Mixture or a Result, but got {type(source).__name__}. Pass "
+            "state.mixture, or what rj.sample returned."
+        )
+    mixture = Mixture(*(np.asarray(part, dtype=float) for part in source))
+    return Components(
+        mixture,
+        lambda x: x if constrain is None else np.asarray(constrain(x)),
+        _checked_names(names, mixture.means.shape[1]),
+    )
+
+
+def index_of(coordinate: Coordinate, names: list[str]) -> int:
+    """The place in the flat position of a coordinate given by name or number."""
+    if isinstance(coordinate, str) and coordinate in names:
+        return names.index(coordinate)
+    if isinstance(coordinate, Integral) and -len(names) <= int(coordinate) < len(names):
+        return int(coordinate) % len(names)
+    listed = ", ".join(names[:10]) + (", ..." if len(names) > 10 else "")
+    raise ValueError(
+        f"A coordinate must be a number below {len(names)} or one of the names {listed}, but got "
+        f"{coordinate!r}. Choose among those."
+    )
+
+
+def plane_of(coordinates: Sequence[Coordinate], names: list[str]) -> list[int]:
+    """The places of the horizontal and vertical coordinates."""
+    if len(names) < 2:
+        raise ValueError(
+            "This plot needs two coordinates, but got one. Use rj.plot.pairs or rj.plot.traces for "
+            "a single coordinate. Draws have the axes (chain, draw, ...): for a single chain, pass "
+            "draws[None]."
+        )
+    if np.shape(coordinates) == (2,):
+        plane = [index_of(coordinate, names) for coordinate in coordinates]
+        if plane[0] != plane[1]:
+            return plane
+    raise ValueError(
+        f"coordinates must be two different coordinates, but got {coordinates!r}. Pass the "
+        "horizontal and the vertical one, such as (0, 1)."
+    )
+
+
+def _checked_names(names: Sequence[str] | None, dimension: int) -> list[str]:
+    if names is None:
+        return [f"x[{index}]" for index in range(dimension)]
+    if len(names) != dimension:
+        raise ValueError(
+            f"names must hold {dimension} names, but got {len(names)}. Name every coordinate of "
+            "the flat position."
+        )
+    return list(names)
