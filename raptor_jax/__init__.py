@@ -1,6 +1,6 @@
 """Sampling for posteriors with several modes: regional adaptive MCMC in JAX."""
 
-from raptor_jax import diagnostics, targets
+from raptor_jax import diagnostics, plot, targets
 from raptor_jax.diagnostics.advice import SamplingWarning
 from raptor_jax.driver.callbacks import black_box
 from raptor_jax.driver.entry import sample
@@ -26,6 +26,7 @@ __all__ = [
     "diagnostics",
     "fit_mixture",
     "jumping_raptor",
+    "plot",
     "quasi_random_starts",
     "random_walk",
     "rapt",

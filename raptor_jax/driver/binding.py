@@ -11,7 +11,8 @@ import numpy as np
 from raptor_jax.base import streams
 from raptor_jax.base.backend import Array, Tree
 from raptor_jax.driver.inputs import Domain
-from raptor_jax.driver.programs import Data, Programs
+from raptor_jax.driver.job import Job
+from raptor_jax.driver.programs import Data
 from raptor_jax.warmup.problem import Problem
 from raptor_jax.warmup.search import Hints, spread_starts
 
@@ -37,17 +38,9 @@ def cast(tree: Tree, dtype: Any) -> Tree:
         return jax.tree.map(convert, tree)
 
 
-def bind(
-    programs: Programs,
-    data: Data,
-    domain: Domain,
-    effort: float,
-    num_components: int | None,
-    call: Call | None,
-    is_differentiable: bool,
-) -> Problem:
+def bind(job: Job, data: Data, call: Call | None, is_differentiable: bool) -> Problem:
     """Without `call`, the problem is traced."""
-    dtype = domain.layout.dtype
+    programs, domain, dtype = job.programs, job.domain, job.domain.layout.dtype
 
     def run(stage: str, program: Callable[..., Tree], *inputs: Tree) -> Tree:
         if call is None:
@@ -72,10 +65,10 @@ def bind(
         ),
         advance,
         domain.space if call else jax.tree.map(jnp.asarray, domain.space),
-        population_for(effort),
-        effort,
+        population_for(job.effort),
+        job.effort,
         is_differentiable,
-        num_components,
+        job.num_components,
         np if call else jnp,
     )
 

@@ -10,16 +10,14 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
-from raptor_jax.base import checks, streams
+from raptor_jax.base import checks
 from raptor_jax.base.backend import Tree, is_traced
 from raptor_jax.diagnostics.advice import SamplingWarning
 from raptor_jax.driver.hosted import sample_hosted
 from raptor_jax.driver.inputs import read_domain
 from raptor_jax.driver.job import Job
-from raptor_jax.driver.programs import programs_for, split_args
 from raptor_jax.driver.result import Result
 from raptor_jax.driver.traced import sample_traced
-from raptor_jax.samplers.sharding import check_mesh
 
 
 def sample(
@@ -83,22 +81,19 @@ def sample(
         >>> result.modes().weights.round(2).tolist()
         [0.7, 0.3]
     """
-    words = streams.key_words(key)
-    checks.check_callable("logdensity_fn", logdensity_fn)
-    num_chains = checks.check_count("num_chains", num_chains)
-    num_draws, thin = checks.check_count("num_draws", num_draws), checks.check_count("thin", thin)
-    if num_components is not None:
-        num_components = checks.check_num_components("num_components", num_components)
-    if is_traced(effort):
-        raise TypeError("effort must be a Python number, but got a traced value. Close over it.")
-    checks.check_range("effort", effort, 0.01, 1000)
-    check_mesh(mesh, num_chains)
     domain = read_domain(position, bounds, starts, periodic)
-    arguments = split_args(args)
-    programs, data = programs_for(logdensity_fn, arguments, has_aux, domain.layout, domain.space)
-    job = Job(
-        *(words, programs, data, domain, arguments.constants, has_aux),
-        *(num_chains, num_draws, thin, num_components, float(effort), mesh),
+    job = Job.of(
+        key,
+        logdensity_fn,
+        domain,
+        args=args,
+        has_aux=has_aux,
+        num_chains=num_chains,
+        num_draws=num_draws,
+        thin=thin,
+        num_components=num_components,
+        effort=effort,
+        mesh=mesh,
     )
     if checkpoint is None:
         checks.check_memory(
@@ -106,7 +101,7 @@ def sample(
         )
 
     is_inside_jit = is_traced(jax.device_put(np.zeros(())))
-    if is_inside_jit or programs.is_traced or is_traced(words, data, domain.hints):
+    if is_inside_jit or job.programs.is_traced or is_traced(job.key, job.data, domain.hints):
         if num_components is None or checkpoint is not None:
             raise ValueError(
                 "Under jax.jit or jax.vmap, sample needs num_components and cannot use checkpoint, "

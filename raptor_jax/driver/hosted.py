@@ -3,15 +3,17 @@
 import contextlib
 import functools
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 import jax
 import numpy as np
+import threadpoolctl
 
 from raptor_jax.base import streams
 from raptor_jax.base.backend import Tree
 from raptor_jax.driver import callbacks, devices, records
-from raptor_jax.driver.binding import bind, cast, has_usable_gradient, population_for, probe
+from raptor_jax.driver.binding import Call, bind, cast, has_usable_gradient, population_for, probe
 from raptor_jax.driver.job import Job
 from raptor_jax.driver.progress import Progress
 from raptor_jax.driver.result import Result, finish
@@ -23,55 +25,82 @@ from raptor_jax.warmup.problem import Problem
 
 def sample_hosted(job: Job, is_shown: bool, folder: str | os.PathLike | None) -> Result:
     with contextlib.ExitStack() as stack:
-        stack.enter_context(np.errstate(all="ignore"))
-        check = stack.enter_context(callbacks.watch())
-        progress = stack.enter_context(Progress(is_shown and jax.process_index() == 0))
         store = Store(job) if folder is None else stack.enter_context(open_folder(job, folder))
-
-        def call(stage: str, program: Callable[..., Tree], inputs: tuple) -> Tree:
-            outputs = jax.device_get(program(*inputs))
-            check()
-            return outputs
-
-        def call_in_warm_up(stage: str, program: Callable[..., Tree], inputs: tuple) -> Tree:
-            progress.warm_up(stage)
-            return store.remembered(functools.partial(call, stage, program), program, inputs)
-
-        data = jax.device_put(job.data)
-        make_problem = functools.partial(
-            bind, job.programs, data, job.domain, job.effort, job.num_components
-        )
-        plain = make_problem(call, False)
+        host = stack.enter_context(_hosting(job, is_shown))
+        plain = host.problem(host.call)
         store.verify(plain)
         if store.frozen is None:
-            frozen, has_gradient = _warm_up(
-                job, store, plain, functools.partial(make_problem, call_in_warm_up)
-            )
+            frozen, has_gradient = _warm_up(host, store)
             store.begin(devices.from_first_process(job.mesh, frozen), has_gradient, plain)
-        _sample(job, store, progress, check)
+        _sample(host, store)
         kept = store.draws()
     assert store.frozen is not None
     is_trimmed = job.num_components is None
     return finish(kept, store.frozen, store.totals, job.domain.layout, job.domain.space, is_trimmed)
 
 
-def _warm_up(
-    job: Job, store: Store, plain: Problem, make_problem: Callable[[bool], Problem]
-) -> tuple[Frozen, bool]:
-    hints, points, values, cost = probe(plain, job.domain, streams.fold(job.key, 100))
+def warm_up_hosted(job: Job, is_shown: bool) -> tuple[Frozen, bool]:
+    """Warm-up alone, for callers that run the chains themselves. Returns as `warm_up` does."""
+    with _hosting(job, is_shown) as host:
+        return _warm_up(host, Store(job))
+
+
+class _Host(NamedTuple):
+    job: Job
+    progress: Progress
+    check: Callable[[], None]
+    """Raises any exception that a black box has met."""
+
+    def call(self, stage: str, program: Callable[..., Tree], inputs: tuple) -> Tree:
+        outputs = jax.device_get(program(*inputs))
+        self.check()
+        return outputs
+
+    def problem(self, call: Call, is_differentiable: bool = False) -> Problem:
+        return bind(self.job, jax.device_put(self.job.data), call, is_differentiable)
+
+
+@contextlib.contextmanager
+def _hosting(job: Job, is_shown: bool) -> Iterator[_Host]:
+    # The bookkeeping masks infinities and NaNs as XLA would meet them, without complaint. Its
+    # products are small, and BLAS threads that spin between them would starve XLA's.
+    with (
+        np.errstate(all="ignore"),
+        _blas().limit(limits=1, user_api="blas"),
+        callbacks.watch() as check,
+        Progress(is_shown and jax.process_index() == 0) as progress,
+    ):
+        yield _Host(job, progress, check)
+
+
+_blas = functools.cache(threadpoolctl.ThreadpoolController)
+
+
+def _warm_up(host: _Host, store: Store) -> tuple[Frozen, bool]:
+    job = host.job
+
+    def call(stage: str, program: Callable[..., Tree], inputs: tuple) -> Tree:
+        host.progress.warm_up(stage)
+        return store.remembered(functools.partial(host.call, stage, program), inputs)
+
+    hints, points, values, cost = probe(
+        host.problem(host.call), job.domain, streams.fold(job.key, 100)
+    )
     store.introduce(points, values)
-    problem = make_problem(job.programs.is_differentiable(job.data, population_for(job.effort)))
+    problem = host.problem(
+        call, job.programs.is_differentiable(job.data, population_for(job.effort))
+    )
     if problem.is_differentiable:
         cost += problem.population * problem.gradient_cost
-        problem = make_problem(has_usable_gradient(problem, points, values))
+        problem = host.problem(call, has_usable_gradient(problem, points, values))
     frozen, has_gradient = warm_up(problem, job.key, hints, job.num_chains)
     notes = frozen.notes._replace(cost=frozen.notes.cost + cost)
     state, stride = cast(frozen[:2], job.domain.layout.dtype)
     return Frozen(state, stride, cast(notes, np.float64)), has_gradient
 
 
-def _sample(job: Job, store: Store, progress: Progress, check: Callable[[], None]) -> None:
-    frozen = store.frozen
+def _sample(host: _Host, store: Store) -> None:
+    (job, progress, check), frozen = host, store.frozen
     assert frozen is not None
     if int(frozen.stride) * job.thin * CHUNK >= 2**31:
         raise ValueError(

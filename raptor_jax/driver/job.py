@@ -1,16 +1,19 @@
 """One call of `sample`, with its arguments checked."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
 from jax.sharding import Mesh
 
-from raptor_jax.base.backend import Array, Tree
+from raptor_jax.base import checks, streams
+from raptor_jax.base.backend import Array, Tree, is_traced
 from raptor_jax.driver.inputs import Domain
-from raptor_jax.driver.programs import Data, Programs
+from raptor_jax.driver.programs import Data, Programs, programs_for, split_args
 from raptor_jax.driver.records import Kept
+from raptor_jax.samplers.sharding import check_mesh
 
 
 @dataclasses.dataclass(frozen=True)
@@ -28,6 +31,44 @@ class Job:
     num_components: int | None
     effort: float
     mesh: Mesh | None
+
+    @classmethod
+    def of(
+        cls,
+        key: Any,
+        logdensity_fn: Callable[..., Any],
+        domain: Domain,
+        *,
+        args: tuple = (),
+        has_aux: bool = False,
+        num_chains: int,
+        num_draws: int = 1,
+        thin: int = 1,
+        num_components: int | None = None,
+        effort: float = 1.0,
+        mesh: Mesh | None = None,
+    ) -> "Job":
+        words = streams.key_words(key)
+        checks.check_callable("logdensity_fn", logdensity_fn)
+        num_chains = checks.check_count("num_chains", num_chains)
+        num_draws, thin = (
+            checks.check_count("num_draws", num_draws),
+            checks.check_count("thin", thin),
+        )
+        if num_components is not None:
+            num_components = checks.check_num_components("num_components", num_components)
+        if is_traced(effort):
+            raise TypeError(
+                "effort must be a Python number, but got a traced value. Close over it."
+            )
+        checks.check_range("effort", effort, 0.01, 1000)
+        check_mesh(mesh, num_chains)
+        arguments = split_args(args)
+        programs, data = programs_for(
+            logdensity_fn, arguments, has_aux, domain.layout, domain.space
+        )
+        sizes = num_chains, num_draws, thin, num_components, float(effort)
+        return cls(words, programs, data, domain, arguments.constants, has_aux, *sizes, mesh)
 
     @property
     def draw_shapes(self) -> Kept:

@@ -31,8 +31,8 @@ class Store:
     def introduce(self, points: np.ndarray, values: np.ndarray) -> None:
         """Take note of the density's first values."""
 
-    def remembered(self, call: Callable[[tuple], Tree], program: Callable, inputs: tuple) -> Tree:
-        """`call(inputs)`, which runs `program`, unless its outputs are stored already."""
+    def remembered(self, call: Callable[[tuple], Tree], inputs: tuple) -> Tree:
+        """`call(inputs)`, unless its outputs are stored already."""
         return call(inputs)
 
     def begin(self, frozen: Frozen, has_gradient: bool, problem: Problem) -> None:

@@ -18,9 +18,7 @@ from raptor_jax.warmup.plan import warm_up
 def sample_traced(job: Job) -> Result:
     layout = job.domain.layout
     is_differentiable = job.programs.is_differentiable(job.data, population_for(job.effort))
-    problem = bind(
-        job.programs, job.data, job.domain, job.effort, job.num_components, None, is_differentiable
-    )
+    problem = bind(job, job.data, None, is_differentiable)
     key, hints = jax.tree.map(jnp.asarray, (job.key, job.domain.hints))
     with np.errstate(all="ignore"):
         frozen, has_gradient = warm_up(problem, key, hints, job.num_chains)

@@ -60,8 +60,10 @@ class Chunk(NamedTuple):
     tally: Tally
 
 
-def advance(kernel: Kernel, state: State, axes: Axes, stride: Array) -> tuple[State, Chunk]:
-    """Take `CHUNK` draws, `stride` steps apart."""
+def advance(
+    kernel: Kernel, state: State, axes: Axes, stride: Array, length: int = CHUNK
+) -> tuple[State, Chunk]:
+    """Take `length` draws, `stride` steps apart."""
     geometry, propose = kernel.prepare(state)
     stride = stride.astype(np.uint32)
 
@@ -83,9 +85,9 @@ def advance(kernel: Kernel, state: State, axes: Axes, stride: Array) -> tuple[St
     count, number = jnp.zeros_like(chains.logdensity, np.int32), jnp.zeros_like(chains.logdensity)
     attempt = Attempts(count, count, number, number, count > 0)
     start = chains, attempt, Tally(count, count, count, chains.place.position)
-    (chains, _, tally), kept = lax.scan(draw, start, jnp.arange(CHUNK, dtype=np.uint32))
+    (chains, _, tally), kept = lax.scan(draw, start, jnp.arange(length, dtype=np.uint32))
     chunk = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), Chunk(*kept, tally))
-    return store_chains(state, chains, CHUNK * stride), chunk
+    return store_chains(state, chains, length * stride), chunk
 
 
 def _count(tally: Tally, outcome: Outcome) -> Tally:

@@ -11,7 +11,7 @@ import numpy as np
 from jax.sharding import Mesh
 
 from raptor_jax.base import streams
-from raptor_jax.base.backend import Array, Tree, full_precision, namespace
+from raptor_jax.base.backend import Array, Tree, full_precision, is_traced, namespace
 from raptor_jax.base.checks import check_callable, check_count, check_dimension, check_memory
 from raptor_jax.mixture.factors import factorize
 from raptor_jax.mixture.gaussian import Mixture
@@ -77,7 +77,7 @@ class Sampler:
         logdensity = self._evaluate(positions)
         arguments.check_chains(layout.flatten(positions), logdensity)
         state = first_state(key, positions, logdensity, mixture, global_covariance, tuning)
-        return jax.device_put(state)
+        return jax.tree.map(lambda leaf: leaf if is_traced(leaf) else jax.device_put(leaf), state)
 
     def step(self, state: State) -> tuple[State, Info]:
         """Move every chain once, then update the mixture once. This is jitted."""

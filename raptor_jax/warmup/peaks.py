@@ -70,7 +70,7 @@ def record(problem: Problem, survey: Survey, summits: Summits, scales: Array) ->
         new, cost = measure(problem, starts, values, xp.broadcast_to(scales, starts.shape))
 
         # A flat top is isolated all the same if several climbs end on it.
-        hits = ((whiten(problem, new, summits.points) ** 2).sum(1) < 1).sum(1)
+        hits = ((whiten(problem, new, summits.points) ** 2).sum(1) < 0.02).sum(1)
         new = new._replace(is_firm=new.is_firm | (hits >= 4))
         is_tried = (xp.arange(len(order))[None] == chosen[:, None]).any(0)
         is_pending &= ~is_tried & ~_explains(problem, new, summits).any(0)
