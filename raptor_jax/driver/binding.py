@@ -48,11 +48,9 @@ def bind(job: Job, data: Data, call: Call | None, is_differentiable: bool) -> Pr
         return cast(call(stage, program, cast(inputs, dtype)), np.float64)
 
     def advance(state: Tree, stride: Array, has_gradient: bool) -> tuple:
-        def program(state: Tree, stride: Array) -> tuple:
-            state, (chunk, _) = programs.advance(data, state, stride, has_gradient, None)
-            return state._replace(mixture=None, adaptation=None), chunk
-
-        state, chunk = run("fitting", program, state, stride)
+        program = functools.partial(programs.advance, has_gradient, None, data)
+        moved, packed = run("fitting", lambda *inputs: program(*inputs)[:2], state, stride)
+        state, chunk = state._moved(*moved), packed.unpack()
         if call is not None and chunk.tally.num_infinite.any():
             refuse_infinite(domain, chunk.tally.fault[chunk.tally.num_infinite.argmax()])
         return state, chunk
@@ -61,7 +59,7 @@ def bind(job: Job, data: Data, call: Call | None, is_differentiable: bool) -> Pr
         functools.partial(run, "", functools.partial(programs.evaluate, data)),
         functools.partial(run, "searching", functools.partial(programs.heat, data)),
         functools.partial(
-            run, "searching", functools.partial(programs.climb, data, is_differentiable)
+            run, "searching", functools.partial(programs.climb, is_differentiable, data)
         ),
         advance,
         domain.space if call else jax.tree.map(jnp.asarray, domain.space),

@@ -12,14 +12,14 @@ import threadpoolctl
 
 from raptor_jax.base import streams
 from raptor_jax.base.backend import Tree
-from raptor_jax.driver import callbacks, devices, records
+from raptor_jax.driver import callbacks, compiling, devices, records
 from raptor_jax.driver.binding import Call, bind, cast, has_usable_gradient, population_for, probe
 from raptor_jax.driver.job import Job
 from raptor_jax.driver.progress import Progress
 from raptor_jax.driver.result import Result, finish
 from raptor_jax.driver.stores import Store
 from raptor_jax.samplers.frozen import CHUNK
-from raptor_jax.warmup.plan import Frozen, warm_up
+from raptor_jax.warmup.plan import Frozen, likely_state, warm_up
 from raptor_jax.warmup.problem import Problem
 
 
@@ -90,6 +90,7 @@ def _warm_up(host: _Host, store: Store) -> tuple[Frozen, bool]:
     problem = host.problem(
         call, job.programs.is_differentiable(job.data, population_for(job.effort))
     )
+    _compile_ahead(job, problem)
     if problem.is_differentiable:
         cost += problem.population * problem.gradient_cost
         problem = host.problem(call, has_usable_gradient(problem, points, values))
@@ -97,6 +98,18 @@ def _warm_up(host: _Host, store: Store) -> tuple[Frozen, bool]:
     notes = frozen.notes._replace(cost=frozen.notes.cost + cost)
     state, stride = cast(frozen[:2], job.domain.layout.dtype)
     return Frozen(state, stride, cast(notes, np.float64)), has_gradient
+
+
+def _compile_ahead(job: Job, problem: Problem) -> None:
+    """With a core to spare, start on the programs that warm-up will most likely ask for."""
+    if compiling.num_cores() < 2:
+        return
+    dtype, data = job.domain.layout.dtype, jax.device_put(job.data)
+    points, count = np.zeros((problem.dimension, problem.population), dtype), np.int32(1)
+    job.programs.climb.prepare(problem.is_differentiable, data, points, points, count)
+    job.programs.heat.prepare(data, job.key, points, points[0], points, points[0, 0], count)
+    state, has_gradient = likely_state(problem, job.key)
+    job.programs.advance.prepare(has_gradient, None, data, cast(state, dtype), count)
 
 
 def _sample(host: _Host, store: Store) -> None:
@@ -109,10 +122,13 @@ def _sample(host: _Host, store: Store) -> None:
     stride = np.int32(frozen.stride * job.thin)
     data, state = devices.place(job.mesh, job.data, store.state)
     progress.start_sampling(store.num_draws, job.num_draws)
+    advance = functools.partial(job.programs.advance, store.has_gradient, job.mesh, data)
     while store.num_draws < job.num_draws:
-        state, outputs = job.programs.advance(data, state, stride, store.has_gradient, job.mesh)
-        moved, (chunk, draws) = devices.fetch((state[1:4], outputs))
+        outputs = advance(state, stride)
+        state = state._moved(*outputs[0])
+        moved, packed, draws = devices.fetch(outputs)
         check()
+        chunk = packed.unpack()
         kept = records.keep(frozen, chunk, draws, jax.device_get(job.aux(draws.position)))
         store.append(
             kept, moved, records.add_chunk(store.totals, frozen, chunk, stride, job.has_aux)

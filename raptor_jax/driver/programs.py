@@ -12,6 +12,7 @@ from jax.sharding import Mesh
 from jaxtyping import Float
 
 from raptor_jax.base.backend import Array, Tree, full_precision, is_traced
+from raptor_jax.driver.compiling import Program
 from raptor_jax.driver.fingerprint import fingerprint
 from raptor_jax.samplers import frozen
 from raptor_jax.samplers.arguments import abstract_position, check_scalar, trace_density
@@ -38,7 +39,7 @@ class Constrained(NamedTuple):
     """A chunk's draws on the user's scale."""
 
     position: Float[Array, "chain draw d"]
-    logdensity: Float[Array, "chain draw"]
+    log_jacobian: Float[Array, "chain draw"]
 
 
 class Programs:
@@ -65,19 +66,17 @@ class Programs:
         traced = full_precision(self._fn.trace)(position, data.arrays)
         self.is_traced = is_traced(traced.jaxpr.consts)
 
-        self.evaluate = _compile(self._logdensity)
-        self.heat = _compile(self._heat)
-        self.climb = _compile(self._climb, static_argnums=1)
-        self.advance = _compile(self._advance, static_argnums=(3, 4))
-        self.aux = _compile(self._aux)
+        self.evaluate, self.heat, self.aux = map(Program, (self._logdensity, self._heat, self._aux))
+        self.climb = Program(self._climb, num_static=1)
+        self.advance = Program(self._advance, num_static=2)
+        self._is_differentiable: bool | None = None
 
-    @full_precision
     def is_differentiable(self, data: Data, population: int) -> bool:
         """Whether JAX can trace the gradient."""
-        if not hasattr(self, "_is_differentiable"):
+        if self._is_differentiable is None:
             points = jax.ShapeDtypeStruct((self._layout.size, population), self._layout.dtype)
             try:
-                self.climb.trace(data, True, points, points, np.int32(1))
+                self.climb.trace(True, data, points, points, np.int32(1))
                 self._is_differentiable = True
             except (ValueError, TypeError, NotImplementedError):
                 self._is_differentiable = False
@@ -87,38 +86,38 @@ class Programs:
         points, log_jacobians = data.space.constrain(free)
         output = jax.vmap(lambda x: self._fn(self._layout.unflatten(x), data.arrays), 1)(points)
         values = jnp.asarray(output[0] if self._has_aux else output, free.dtype)
-        is_real = jnp.isfinite(log_jacobians) & jnp.isfinite(free).all(0)
-        return jnp.where(is_real, values + log_jacobians, -jnp.inf)
+        return jnp.where(log_jacobians > -jnp.inf, values + log_jacobians, -jnp.inf)
 
     def _heat(self, data: Data, *inputs: Array) -> tuple[Array, Array]:
         return heating.heat(functools.partial(self._logdensity, data), *inputs)
 
-    def _climb(self, data: Data, is_differentiable: bool, *inputs: Array) -> tuple:
+    def _climb(self, is_differentiable: bool, data: Data, *inputs: Array) -> tuple:
         logdensity = functools.partial(self._logdensity, data)
         evaluate = functools.partial(climbing.value_and_gradient, logdensity, is_differentiable)
         return climbing.climb(evaluate, *inputs)
 
     def _advance(
-        self, data: Data, state: State, stride: Array, has_gradient: bool, mesh: Mesh | None
-    ) -> tuple[State, tuple[frozen.Chunk, Constrained]]:
+        self, has_gradient: bool, mesh: Mesh | None, data: Data, state: State, stride: Array
+    ) -> tuple[tuple, frozen.Packed, Constrained]:
+        """The first output holds the new iteration, position and log density."""
+
         def advance_share(state: State, axes: Axes, data: Data, stride: Array) -> tuple:
             kernel = jumping_kernel(functools.partial(self._logdensity, data), has_gradient)
-            state, chunk = frozen.advance(kernel, state, axes, stride)
-            shape = chunk.position.shape
-            points, log_jacobians = data.space.constrain(chunk.position.reshape(-1, shape[2]).T)
-            logdensity = chunk.logdensity - log_jacobians.reshape(shape[:2])
-            return state, (chunk, Constrained(points.T.reshape(shape), logdensity))
+            state, packed = frozen.advance_packed(kernel, state, axes, stride)
+            shape = packed.position.shape
+            points, log_jacobians = data.space.constrain(packed.position.reshape(-1, shape[2]).T)
+            return state, (
+                packed,
+                Constrained(points.T.reshape(shape), log_jacobians.reshape(shape[:2])),
+            )
 
-        return split_chains(advance_share, mesh, state, data, stride)
+        state, outputs = split_chains(advance_share, mesh, state, data, stride)
+        return (state.iteration, state.position, state.logdensity), *outputs
 
     def _aux(self, data: Data, points: Float[Array, "chain draw d"]) -> Tree:
         return jax.vmap(jax.vmap(lambda x: self._fn(self._layout.unflatten(x), data.arrays)[1]))(
             points
         )
-
-
-def _compile(function: Callable, **options: Any) -> Any:
-    return jax.jit(full_precision(function), **options)
 
 
 _cache: collections.OrderedDict[Hashable, Programs] = collections.OrderedDict()

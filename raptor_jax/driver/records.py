@@ -10,7 +10,6 @@ from raptor_jax.diagnostics import mixing
 from raptor_jax.diagnostics.advice import Figures
 from raptor_jax.diagnostics.evidence import log_evidence
 from raptor_jax.driver.programs import Constrained
-from raptor_jax.mixture.factors import student_constant
 from raptor_jax.samplers.frozen import CHUNK, Chunk
 from raptor_jax.space.bounds import Space
 from raptor_jax.space.periodic import wrap
@@ -40,13 +39,10 @@ class Totals(NamedTuple):
 
 
 def keep(frozen: Frozen, chunk: Chunk, constrained: Constrained, aux: Tree) -> Kept:
-    tuning = frozen.state.adaptation.tuning
-    constant = student_constant(
-        chunk.position.shape[2], tuning.freedom.astype(frozen.notes.cost.dtype)
-    )
-    log_ratio = (chunk.logdensity - chunk.log_q - constant).astype(chunk.logdensity.dtype)
+    log_ratio = chunk.logdensity - chunk.log_q
     mode = frozen.notes.groups[chunk.component].astype(np.int16)
-    return Kept(*constrained, log_ratio, mode, chunk.attempts.is_accepted, aux)
+    logdensity = chunk.logdensity - constrained.log_jacobian
+    return Kept(constrained.position, logdensity, log_ratio, mode, chunk.attempts.is_accepted, aux)
 
 
 def first_totals(frozen: Frozen) -> Totals:
@@ -83,7 +79,7 @@ def assess(
     centres = space.constrain(mixture.means[heaviest].T)[0].T
     means = mixing.label_means(kept.position, kept.mode, centres, space.periods)
     if space.periods is not None:
-        middle = xp.where(space.periods > 0, space.lower / 2 + space.upper / 2, 0)[None]
+        middle = xp.where(space.periods[None] > 0, space.columns.middle.T, 0)
         means = middle + wrap((means - middle).T, space.periods).T
 
     figures = Figures(

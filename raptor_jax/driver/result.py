@@ -13,6 +13,7 @@ from raptor_jax.base.checks import fits_in_memory
 from raptor_jax.base.extras import import_extra
 from raptor_jax.diagnostics.advice import Figures, advise
 from raptor_jax.diagnostics.evidence import Evidence
+from raptor_jax.diagnostics.mixing import Mixing, label_means, mixing
 from raptor_jax.diagnostics.summary import summarize
 from raptor_jax.driver.records import Kept, Totals, assess
 from raptor_jax.driver.tables import Table, as_html, as_text
@@ -44,6 +45,8 @@ class _Details(NamedTuple):
     figures: Figures
     mode_means: Float[Array, "K d"]
     space: Space
+    transformed: Mixing | None = None
+    """Of the draws, when they are a function of what was sampled: see `transformed`."""
 
 
 @functools.partial(
@@ -84,7 +87,14 @@ class Result:
     @property
     def names(self) -> list[str]:
         """A name for each coordinate of the flat position, such as "beta[2]"."""
-        return self._layout.names
+        return self._shown.names
+
+    @property
+    def _shown(self) -> Layout:
+        """Of the draws, whereas `_layout` is of what was sampled."""
+        if self._details.transformed is None:
+            return self._layout
+        return Layout.of(self.draws, self.logdensity.ndim)
 
     @property
     def warnings(self) -> list[str]:
@@ -110,7 +120,7 @@ class Result:
         Traced or batched, there is a row for every component, and the spare rows weigh nothing.
         """
         figures = self._details.figures
-        means = self._layout.unflatten(self._details.mode_means)
+        means = self._shown.unflatten(self._details.mode_means)
         modes = Modes(figures.modes.mean, figures.modes.error, means, figures.crossings)
         if is_traced(self) or self.logdensity.ndim > 2:
             return modes
@@ -124,6 +134,12 @@ class Result:
     def constrain(self, free: Float[Array, "... d"]) -> Float[Array, "... d"]:
         """Flat points on the mixture's scale, such as `mixture.means`, on the user's scale."""
         self._check_single("constrain")
+        if self._details.transformed is not None:
+            raise ValueError(
+                "constrain needs a result of rj.sample, but this one is of a NumPyro model, whose "
+                "mixture lives on the unconstrained sites. Use numpyro.infer.util.constrain_fn, or "
+                "plot result.mixture on its own scale."
+            )
         space = self._details.space if is_traced(self) else jax.device_get(self._details.space)
         free = namespace(space, free).asarray(free)
         return space.constrain(free.reshape(-1, self._layout.size).T)[0].T.reshape(free.shape)
@@ -150,7 +166,7 @@ class Result:
         """
         self._check_single("to_arviz")
         arviz = import_extra("arviz", "arviz")
-        posterior = dict(zip(self._layout.leaf_names, jax.tree.leaves(self.draws), strict=True))
+        posterior = dict(zip(self._shown.leaf_names, jax.tree.leaves(self.draws), strict=True))
         for path, leaf in jax.tree.leaves_with_path(self.aux):
             name = jax.tree_util.keystr(path, simple=True, separator=".")
             is_named = bool(path) and not isinstance(path[0], jax.tree_util.SequenceKey)
@@ -182,8 +198,9 @@ class Result:
         if batch:
             return [f"Result: a batch of shape {tuple(batch)}, each fit of {size}", *doubts]
         modes, (value, error) = self.modes(), self.log_evidence()
-        found = take(jax.device_get(self._details.figures.parameters), slice(-1))
-        means = self._layout.flatten(modes.means).T
+        found = self._details.transformed or take(self._details.figures.parameters, slice(-1))
+        found = jax.device_get(found)
+        means = self._shown.flatten(modes.means).T
         return [
             f"Result: {size}, {int(self.num_evaluations):,} density calls, "
             f"log evidence {value:.3f} ± {error:.3f}",
@@ -229,6 +246,19 @@ def finish(
         if fits_in_memory(sum(leaf.nbytes for leaf in jax.tree.leaves(kept))):
             arrays = jax.tree.map(_on_device, arrays)
     return Result(*arrays, mixture, cost, _Details(figures, means, space), layout)
+
+
+def transformed(result: Result, draws: Tree, logdensity: Array, aux: Tree) -> Result:
+    """`result` with draws that are any function of its own. The mixture and warnings are kept."""
+    host = (draws, result.mode) if is_traced(result) else jax.device_get((draws, result.mode))
+    flat, size = Layout.of(draws, 2).flatten(host[0]), len(result._details.mode_means)
+    centres = namespace(flat).broadcast_to(flat[:1, 0], (size, flat.shape[2]))
+    with np.errstate(all="ignore"):
+        means, found = label_means(flat, host[1], centres, None), mixing(flat)
+    details = result._details._replace(mode_means=means, transformed=found)
+    return dataclasses.replace(
+        result, draws=draws, logdensity=logdensity, aux=aux, _details=details
+    )
 
 
 def _on_device(array: np.ndarray) -> Array:

@@ -43,10 +43,7 @@ class Store:
     def append(self, kept: Kept, moved: tuple, totals: Totals) -> None:
         """Take a chunk of draws, and the chains' iteration, position and log density after it."""
         self._write(kept)
-        iteration, position, logdensity = moved
-        self.state = self.state._replace(
-            iteration=iteration, position=position, logdensity=logdensity
-        )
+        self.state = self.state._moved(*moved)
         self.num_draws, self.totals = self.num_draws + CHUNK, totals
 
     def draws(self) -> Kept:

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Float
 
-from raptor_jax.base.backend import Array, logsumexp
+from raptor_jax.base.backend import Array
 from raptor_jax.moves.accept import GRADIENT, Noise, Proposal
 from raptor_jax.moves.geometry import Geometry, Place, apply_own, locate, pick_component, select
 from raptor_jax.moves.jump import spread
@@ -30,7 +30,7 @@ def propose(
 ) -> Proposal:
     colouring = geometry.factors.colouring[:-1]
     transposed = colouring.mT
-    component, log_q = pick_component(place, noise.uniform[0])
+    component = pick_component(place, noise.uniform[0])
     step = (steps[component] * spread(noise.uniform[1]))[None]
 
     # Kick, then drift; the first and last kicks are halved, and the last has no drift.
@@ -52,8 +52,7 @@ def propose(
     is_stable = jnp.abs(kinetic) < 1e4
     position = jnp.where(is_stable[None], position, place.position)
     new = locate(geometry, wrap(position, geometry.periods))
-    before = select(place.terms, component) - log_q
-    after = select(new.terms, component) - logsumexp(new.terms)
-    log_correction = jnp.where(is_stable, kinetic + after - before, -jnp.inf)
+    before, after = (select(at.shares, component) / at.shares.sum(0) for at in (place, new))
+    log_correction = jnp.where(is_stable, kinetic + jnp.log(after / before), -jnp.inf)
     move = jnp.full_like(component, GRADIENT)
     return Proposal(new, log_correction, move, component, (travelled**2).sum(0))

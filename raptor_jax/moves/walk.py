@@ -11,16 +11,17 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jaxtyping import Float
 
-from raptor_jax.base.backend import Array
+from raptor_jax.base.backend import Array, namespace
 from raptor_jax.moves.accept import WALK, Noise, Proposal
 from raptor_jax.moves.geometry import (
     Geometry,
     Place,
-    apply_all,
     apply_own,
+    columns,
     locate,
     pick,
     select,
+    step_lengths,
 )
 from raptor_jax.space.periodic import wrap
 
@@ -35,8 +36,9 @@ def optimal_scale(dimension: int) -> float:
 
 
 def with_global(local: Float[Array, "K K"], global_weight: Array) -> Float[Array, "K+1 K"]:
-    weight = jnp.asarray(global_weight, local.dtype)
-    return jnp.concatenate([(1 - weight) * local, jnp.full_like(local[:1], weight)])
+    xp = namespace(local, global_weight)
+    weight = xp.asarray(global_weight, local.dtype)
+    return xp.concatenate([(1 - weight) * local, xp.full_like(local[:1], weight)])
 
 
 def propose(
@@ -51,26 +53,18 @@ def propose(
 ) -> Proposal:
     factors = geometry.factors
     region = region_rule(geometry, place)
-    component = pick(_columns(cumulative_shares, region), noise.uniform[0])
+    component = pick(columns(cumulative_shares, region), noise.uniform[0])
     step = apply_own(factors.colouring * scales[:, None, None], component, noise.normal)
     new = locate(geometry, wrap(place.position + step, geometry.periods))
 
-    if geometry.periods is None:
-        whitened_step = new.whitened - place.whitened
-    else:
-        whitened_step = apply_all(factors.whitening, step)
-    lengths = (whitened_step**2).sum(1)
+    lengths = step_lengths(geometry, place, new, step)
     log_scales = factors.log_scales + len(step) * jnp.log(scales)
     scores = -log_scales[:, None] - lengths / (2 * scales[:, None] ** 2)
 
     # Both directions are measured against the largest term that either of them uses.
-    forward, backward = _columns(shares, region), _columns(shares, region_rule(geometry, new))
+    forward, backward = columns(shares, region), columns(shares, region_rule(geometry, new))
     scores = jnp.where(forward + backward > 0, scores, -jnp.inf)
     densities = jnp.exp(scores - scores.max(0, keepdims=True))
     log_correction = jnp.log((backward * densities).sum(0) / (forward * densities).sum(0))
     move = jnp.full_like(component, WALK)
     return Proposal(new, log_correction, move, component, select(lengths, component))
-
-
-def _columns(table: Array, region: Array) -> Array:
-    return select(jnp.broadcast_to(table.T[:, :, None], table.T.shape + region.shape), region)

@@ -6,14 +6,13 @@ an array here, so warm-up and sampling share one compiled program whatever strid
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Bool, Float, Int
 
-from raptor_jax.base.backend import Array, logsumexp
-from raptor_jax.moves.accept import GRADIENT, Chains, Outcome
+from raptor_jax.base.backend import Array
+from raptor_jax.moves.accept import GRADIENT, Chains
 from raptor_jax.moves.geometry import argmax
 from raptor_jax.samplers.kernel import (
     Axes,
@@ -42,9 +41,9 @@ class Attempts(NamedTuple):
 class Tally(NamedTuple):
     """Counts over every proposal in the chunk."""
 
-    num_gradient_moves: Int[Array, " chain"]
-    num_nan: Int[Array, " chain"]
-    num_infinite: Int[Array, " chain"]
+    num_gradient_moves: Float[Array, " chain"]
+    num_nan: Float[Array, " chain"]
+    num_infinite: Float[Array, " chain"]
     fault: Float[Array, "chain d"]
     """The last position where the density was NaN or plus infinity."""
 
@@ -53,48 +52,68 @@ class Chunk(NamedTuple):
     position: Float[Array, "chain draw d"]
     logdensity: Float[Array, "chain draw"]
     log_q: Float[Array, "chain draw"]
-    """Less `student_constant`."""
     component: Int[Array, "chain draw"]
     """The most responsible one."""
     attempts: Attempts
     tally: Tally
 
 
+class Packed(NamedTuple):
+    """A chunk as two arrays of floats. XLA compiles three kernels for every array that it keeps."""
+
+    draws: Float[Array, "chain draw d+8"]
+    tally: Float[Array, "chain d+3"]
+
+    @property
+    def position(self) -> Float[Array, "chain draw d"]:
+        return self.draws[..., 8:]
+
+    def unpack(self) -> Chunk:
+        logdensity, log_q, own, move, component, *rest = (self.draws[..., i] for i in range(8))
+        own, move, component = (labels.astype(np.int32) for labels in (own, move, component))
+        attempts = Attempts(move, component, rest[0], rest[1], rest[2] > 0)
+        tally = Tally(*self.tally[:, :3].T, self.tally[:, 3:])
+        return Chunk(self.position, logdensity, log_q, own, attempts, tally)
+
+
 def advance(
     kernel: Kernel, state: State, axes: Axes, stride: Array, length: int = CHUNK
 ) -> tuple[State, Chunk]:
     """Take `length` draws, `stride` steps apart."""
-    geometry, propose = kernel.prepare(state)
-    stride = stride.astype(np.uint32)
+    state, packed = advance_packed(kernel, state, axes, stride, length)
+    return state, packed.unpack()
 
-    def step(offset: Array, carry: tuple) -> tuple[Chains, Attempts, Tally]:
+
+def advance_packed(
+    kernel: Kernel, state: State, axes: Axes, stride: Array, length: int = CHUNK
+) -> tuple[State, Packed]:
+    geometry, propose = kernel.prepare(state)
+    stride, dtype = stride.astype(np.uint32), state.logdensity.dtype
+
+    def rows(*arrays: Array) -> Array:
+        return jnp.stack([array.astype(dtype) for array in arrays])
+
+    def step(offset: Array, carry: tuple) -> tuple[Chains, Array, Array]:
         chains, _, tally = carry
         noise = draw_noise(kernel, state, offset, axes)
         chains, outcome = transition(kernel, propose, chains, noise, state.iteration[1] + offset)
-        _, _, move, component, length = outcome.proposal
-        attempt = Attempts(move, component, outcome.probability, length, outcome.is_accepted)
-        return chains, attempt, _count(tally, outcome)
+        (place, _, move, component, length), logdensity, probability, is_accepted = outcome
+        is_nan, is_infinite = jnp.isnan(logdensity), logdensity == jnp.inf
+        counts = tally[:3] + rows(move == GRADIENT, is_nan, is_infinite)
+        fault = jnp.where((is_nan | is_infinite)[None], place.position, tally[3:])
+        attempt = rows(move, component, probability, length, is_accepted)
+        return chains, attempt, jnp.concatenate([counts, fault])
 
-    def draw(carry: tuple, index: Array) -> tuple[tuple, tuple]:
+    def draw(carry: tuple, index: Array) -> tuple[tuple, Array]:
         carry = lax.fori_loop(index * stride, (index + 1) * stride, step, carry)
         (place, logdensity), attempt, _ = carry
-        kept = place.position, logdensity, logsumexp(place.terms), argmax(place.terms), attempt
-        return carry, kept
+        numbers = rows(
+            logdensity, place.log_q + state.adaptation.tuning.log_q_offset, argmax(place.shares)
+        )
+        return carry, jnp.concatenate([numbers, attempt, place.position])
 
     chains = load_chains(geometry, state)
-    count, number = jnp.zeros_like(chains.logdensity, np.int32), jnp.zeros_like(chains.logdensity)
-    attempt = Attempts(count, count, number, number, count > 0)
-    start = chains, attempt, Tally(count, count, count, chains.place.position)
-    (chains, _, tally), kept = lax.scan(draw, start, jnp.arange(length, dtype=np.uint32))
-    chunk = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), Chunk(*kept, tally))
-    return store_chains(state, chains, length * stride), chunk
-
-
-def _count(tally: Tally, outcome: Outcome) -> Tally:
-    is_nan, is_infinite = jnp.isnan(outcome.logdensity), outcome.logdensity == jnp.inf
-    return Tally(
-        tally.num_gradient_moves + (outcome.proposal.move == GRADIENT).astype(np.int32),
-        tally.num_nan + is_nan.astype(np.int32),
-        tally.num_infinite + is_infinite.astype(np.int32),
-        jnp.where((is_nan | is_infinite)[None], outcome.proposal.place.position, tally.fault),
-    )
+    dimension, num_chains = chains.place.position.shape
+    start = chains, jnp.zeros((5, num_chains), dtype), jnp.zeros((3 + dimension, num_chains), dtype)
+    (chains, _, tally), kept = lax.scan(draw, start, np.arange(length, dtype=np.uint32))
+    return store_chains(state, chains, length * stride), Packed(jnp.moveaxis(kept, -1, 0), tally.T)

@@ -13,7 +13,6 @@ from jaxtyping import Float, Int
 from raptor_jax.base import streams
 from raptor_jax.base.backend import Array, Tree, is_traced, namespace, normalize
 from raptor_jax.base.checks import check_count, check_range
-from raptor_jax.mixture.gaussian import Mixture
 from raptor_jax.moves import gradient, jump, walk
 from raptor_jax.moves.accept import GRADIENT, INDEPENDENT, WALK, Noise, Proposal
 from raptor_jax.moves.geometry import (
@@ -23,11 +22,13 @@ from raptor_jax.moves.geometry import (
     accumulate,
     geometry_of,
     mixture_region,
+    tail_roots,
+    usable_freedom,
 )
 from raptor_jax.samplers import learning
 from raptor_jax.samplers.kernel import Axes, Block, Kernel, Propose, over_chains
 from raptor_jax.samplers.sampler import Sampler
-from raptor_jax.samplers.state import State
+from raptor_jax.samplers.state import State, with_tuning
 from raptor_jax.space.layout import Layout
 
 _EVEN_SHARE = 0.05  # of q's weight, spread evenly so that small modes are still proposed
@@ -42,8 +43,8 @@ class Tuning(NamedTuple):
     gradient_steps: Float[Array, " K"]
     num_leapfrogs: Int[Array, ""]
     freedom: Float[Array, ""]
-    log_weights: Float[Array, " K"]
-    """Of q."""
+    roots: Float[Array, " K"]
+    log_q_offset: Float[Array, ""]
     destinations: Float[Array, "K K"]
     """As in `Tails`."""
     periods: Float[Array, " d"] | None
@@ -55,15 +56,19 @@ def proposal_weights(weights: Array) -> Array:
     return (1 - _EVEN_SHARE) * weights + _EVEN_SHARE * even
 
 
-def aim(tuning: Tuning, weights: Array, groups: Array | None = None) -> Tuning:
-    """Set q's weights from the mixture's. With `groups`, jumps stay within a group."""
-    xp = namespace(weights)
-    weights = proposal_weights(weights)
+def aim(state: State, groups: Array | None = None) -> State:
+    """Set q from the state's mixture. With `groups`, jumps stay within a group."""
+    mixture, adaptation = state.mixture, state.adaptation
+    xp, weights = namespace(mixture, groups), proposal_weights(mixture.weights)
     table = xp.broadcast_to(weights[:, None], weights.shape * 2)
     if groups is not None:
         table = xp.where(groups[:, None] == groups[None], table, 0)
-    with np.errstate(divide="ignore"):
-        return tuning._replace(log_weights=xp.log(weights), destinations=xp.cumsum(table, 0))
+    log_scales, freedom = adaptation.factors.log_scales[:-1], adaptation.tuning.freedom
+    roots, offset = tail_roots(weights, log_scales, freedom, mixture.means.shape[1])
+    tuning = adaptation.tuning._replace(
+        roots=roots, log_q_offset=offset.astype(weights.dtype), destinations=xp.cumsum(table, 0)
+    )
+    return with_tuning(state, tuning)
 
 
 def jumping_raptor(
@@ -91,7 +96,8 @@ def jumping_raptor(
         gradient_weight: the share of steps that are Hamiltonian, preconditioned by the local
             component. Any share above zero needs a differentiable density.
         num_leapfrogs: the length of those trajectories.
-        degrees_of_freedom: of q's components, at least 2; by default 4 + d.
+        degrees_of_freedom: of q's components, from 2 to 8 + 3 d; by default 4 + d. It is rounded up
+            so that its sum with d is even.
         pooling: as in `raptor`.
         pseudo_count: as in `raptor`.
 
@@ -114,17 +120,17 @@ def jumping_raptor(
     learn = learning.rule(pooling, pseudo_count)
     has_gradient = is_traced(gradient_weight) or gradient_weight > 0
 
-    def begin(layout: Layout, _: Tree, mixture: Mixture, __: Array) -> tuple[Mixture, Tuning]:
+    def begin(layout: Layout, state: State) -> State:
         xp = namespace(jump_weight, gradient_weight, degrees_of_freedom)
         plain = [1 - jump_weight, 0.6 * jump_weight, 0.3 * jump_weight, 0.1 * jump_weight]
         shares = [(1 - gradient_weight) * share for share in plain] + [gradient_weight]
         freedom = 4 + layout.size if degrees_of_freedom is None else degrees_of_freedom
-        tuning = first_tuning(len(mixture.weights), layout.size, layout.dtype)._replace(
+        tuning = first_tuning(len(state.mixture.weights), layout.size, layout.dtype)._replace(
             shares=xp.asarray(shares, layout.dtype),
             num_leapfrogs=np.int32(num_leapfrogs),
-            freedom=xp.asarray(freedom, layout.dtype),
+            freedom=xp.asarray(usable_freedom(freedom, layout.size), layout.dtype),
         )
-        return mixture, aim(tuning, mixture.weights)
+        return aim(with_tuning(state, tuning))
 
     def bind(layout: Layout) -> Kernel:
         logdensity = over_chains(logdensity_fn, layout, layout.dtype)
@@ -142,7 +148,8 @@ def first_tuning(size: int, dimension: int, dtype: Any) -> Tuning:
         gradient_steps=np.full(size, dimension**-0.25, dtype),
         num_leapfrogs=np.int32(3),
         freedom=np.asarray(4 + dimension, dtype),
-        log_weights=np.zeros(size, dtype),
+        roots=np.ones(size, dtype),
+        log_q_offset=np.zeros((), dtype),
         destinations=np.zeros((size, size), dtype),
         periods=None,
     )
@@ -167,15 +174,15 @@ def jumping_kernel(
 ) -> Kernel:
     def prepare(state: State) -> tuple[Geometry, Propose]:
         tuning: Tuning = state.adaptation.tuning
-        tails = Tails(tuning.log_weights, tuning.freedom, tuning.destinations)
+        tails = Tails(tuning.roots, tuning.freedom, tuning.destinations)
         geometry = geometry_of(state.mixture.means, state.adaptation.factors, tuning.periods, tails)
-        local = jnp.eye(len(geometry.means), dtype=geometry.means.dtype)
+        local = np.eye(len(geometry.means), dtype=geometry.means.dtype)
         shares = walk.with_global(local, global_weight)
         moves = [
             functools.partial(
                 jump.propose,
                 geometry,
-                cumulative_shares=accumulate(tuning.shares[INDEPENDENT:GRADIENT, None])[:, 0],
+                cumulative_shares=accumulate(tuning.shares[INDEPENDENT:GRADIENT, None]),
                 local_steps=tuning.local_steps,
             ),
             functools.partial(
@@ -207,9 +214,7 @@ def jumping_kernel(
 
     def learn(state: State, block: Block, axes: Axes) -> State:
         assert learn_moments is not None
-        state = learn_moments(state, block, axes, periods=state.adaptation.tuning.periods)
-        tuning = aim(state.adaptation.tuning, state.mixture.weights)
-        return state._replace(adaptation=state.adaptation._replace(tuning=tuning))
+        return aim(learn_moments(state, block, axes, periods=state.adaptation.tuning.periods))
 
     return Kernel(
         logdensity, jump.NUM_UNIFORMS, prepare, mixture_region, learn if learn_moments else None

@@ -9,7 +9,7 @@ from jax import lax
 
 from raptor_jax.base.backend import Array, Tree
 from raptor_jax.moves.accept import Chains, Outcome
-from raptor_jax.moves.geometry import Geometry
+from raptor_jax.moves.geometry import Geometry, distances_at
 from raptor_jax.samplers.kernel import (
     Axes,
     Block,
@@ -36,7 +36,7 @@ def run_block(
         moved, outcome = transition(kernel, propose, chains, *inputs)
         draws = Block(
             moved.place.position,
-            moved.place.distances,
+            distances_at(geometry, moved.place),
             kernel.region_rule(geometry, moved.place),
             kernel.region_rule(geometry, chains.place),
             outcome.proposal.component,

@@ -18,8 +18,8 @@ from raptor_jax.moves.geometry import Geometry, Place, accumulate, geometry_of, 
 from raptor_jax.samplers import learning
 from raptor_jax.samplers.arguments import abstract_position
 from raptor_jax.samplers.kernel import Axes, Block, Kernel, Propose, over_chains
-from raptor_jax.samplers.sampler import Sampler
-from raptor_jax.samplers.state import State
+from raptor_jax.samplers.sampler import Sampler, first_state
+from raptor_jax.samplers.state import State, with_tuning
 from raptor_jax.space.layout import Layout
 
 
@@ -60,7 +60,6 @@ def raptor(
     return Sampler(
         logdensity_fn,
         lambda layout: _kernel(logdensity_fn, layout, global_weight, mixture_region, learn),
-        _begin_unchanged,
     )
 
 
@@ -116,13 +115,13 @@ def rapt(
 
         return _kernel(logdensity_fn, layout, global_weight, region_rule, learn)
 
-    def begin(layout: Layout, positions: Tree, mixture: Mixture, _: Array) -> tuple[Mixture, Tree]:
-        size = len(mixture.weights)
-        _check_regions(region_fn, layout, positions, size)
+    def begin(layout: Layout, state: State) -> State:
+        mixture, size = state.mixture, len(state.mixture.weights)
+        _check_regions(region_fn, layout, state.position, size)
         ones = np.ones((size, size), layout.dtype)
         # One imagined try each, of about the jump that a well-tuned walk achieves.
         typical = (mixture.covariances.trace(axis1=1, axis2=2) / layout.size).min()
-        return mixture, Jumps(ones, typical * ones) if mixed else None
+        return with_tuning(state, Jumps(ones, typical * ones) if mixed else None)
 
     return Sampler(logdensity_fn, bind, begin)
 
@@ -147,9 +146,10 @@ def adaptive_metropolis(
     """
     learn = learning.rule(pooling, pseudo_count)
 
-    def begin(layout: Layout, _: Tree, mixture: Mixture, covariance: Array) -> tuple[Mixture, None]:
-        mean = mixture.marginal_mean()
-        return Mixture(np.ones(1, layout.dtype), mean[None], covariance[None]), None
+    def begin(layout: Layout, state: State) -> State:
+        mean, covariance = state.mixture.marginal_mean(), state.global_covariance
+        mixture = Mixture(np.ones(1, layout.dtype), mean[None], covariance[None])
+        return first_state(state.key, state.position, state.logdensity, mixture, covariance)
 
     return Sampler(
         logdensity_fn, lambda layout: _kernel(logdensity_fn, layout, 1.0, _one_region, learn), begin
@@ -171,7 +171,6 @@ def random_walk(logdensity_fn: Callable[[Tree], Array]) -> Sampler:
     return Sampler(
         logdensity_fn,
         lambda layout: _kernel(logdensity_fn, layout, 1.0, _one_region, None),
-        _begin_unchanged,
     )
 
 
@@ -205,10 +204,6 @@ def _one_region(geometry: Geometry, place: Place) -> Array:
     return jnp.zeros(place.position.shape[1], np.int32)
 
 
-def _begin_unchanged(layout: Layout, _: Tree, mixture: Mixture, __: Array) -> tuple[Mixture, None]:
-    return mixture, None
-
-
 def _learn_jumps(state: State, block: Block, axes: Axes) -> State:
     jumps = state.adaptation.tuning
     size, dtype = len(jumps.tries), jumps.tries.dtype
@@ -216,7 +211,7 @@ def _learn_jumps(state: State, block: Block, axes: Axes) -> State:
     tries, total = lax.psum((used @ origin, (used * block.squared_jump[None]) @ origin), axes)
     all_tries = jumps.tries + tries
     means = jumps.means + (total - tries * jumps.means) / all_tries
-    return state._replace(adaptation=state.adaptation._replace(tuning=Jumps(all_tries, means)))
+    return with_tuning(state, Jumps(all_tries, means))
 
 
 def _check_regions(region_fn: Callable, layout: Layout, positions: Tree, size: int) -> None:

@@ -25,8 +25,8 @@ from raptor_jax.samplers.sharding import check_mesh, split_chains
 from raptor_jax.samplers.state import Adaptation, Info, State, Trace
 from raptor_jax.space.layout import Layout, as_floats, batch_size
 
-Begin = Callable[[Layout, Tree, Mixture, Array], tuple[Mixture, Tree]]
-"""From the given positions, mixture and global covariance, the first mixture and tuning."""
+Begin = Callable[[Layout, State], State]
+"""Adds what is a sampler's own to the first state."""
 
 _BLOCK_LENGTH = 32
 
@@ -35,7 +35,10 @@ class Sampler:
     """A sampler's pure functions. Get one from `rj.raptor` or its siblings."""
 
     def __init__(
-        self, logdensity_fn: Callable[[Tree], Array], bind: Callable[[Layout], Kernel], begin: Begin
+        self,
+        logdensity_fn: Callable[[Tree], Array],
+        bind: Callable[[Layout], Kernel],
+        begin: Begin = lambda _, state: state,
     ) -> None:
         check_callable("logdensity_fn", logdensity_fn)
         self._logdensity_fn, self._bind, self._begin = logdensity_fn, bind, begin
@@ -70,13 +73,14 @@ class Sampler:
             global_covariance = regularize(mixture.marginal_covariance()[None])[0]
         else:
             global_covariance = arguments.checked_global_covariance(global_covariance, layout)
-        mixture, tuning = self._begin(layout, positions, mixture, global_covariance)
 
         position = arguments.abstract_position(layout)
         arguments.check_scalar(arguments.trace_density(self._logdensity_fn, position))
         logdensity = self._evaluate(positions)
         arguments.check_chains(layout.flatten(positions), logdensity)
-        state = first_state(key, positions, logdensity, mixture, global_covariance, tuning)
+        state = self._begin(
+            layout, first_state(key, positions, logdensity, mixture, global_covariance)
+        )
         return jax.tree.map(lambda leaf: leaf if is_traced(leaf) else jax.device_put(leaf), state)
 
     def step(self, state: State) -> tuple[State, Info]:
@@ -99,7 +103,7 @@ def first_state(
     logdensity: Array,
     mixture: Mixture,
     global_covariance: Array,
-    tuning: Tree,
+    tuning: Tree = None,
 ) -> State:
     xp = namespace(mixture, global_covariance)
     factors = factorize(xp.concatenate([mixture.covariances, global_covariance[None]]))

@@ -43,6 +43,9 @@ class State(NamedTuple):
     mixture: Mixture
     adaptation: Adaptation
 
+    def _moved(self, iteration: Array, position: Tree, logdensity: Array) -> "State":
+        return self._replace(iteration=iteration, position=position, logdensity=logdensity)
+
     @property
     def global_covariance(self) -> Float[Array, "d d"]:
         """The covariance of the global step: the paper's Sigma^w."""
@@ -70,3 +73,7 @@ class Trace(NamedTuple):
     logdensity: Float[Array, "chain draw"]
     is_accepted: Bool[Array, "chain draw"]
     region: Int[Array, "chain draw"]
+
+
+def with_tuning(state: State, tuning: Tree) -> State:
+    return state._replace(adaptation=state.adaptation._replace(tuning=tuning))

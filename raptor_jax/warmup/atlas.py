@@ -104,7 +104,7 @@ def to_state(problem: Problem, atlas: Atlas, key: Array, size: int, is_open: Tre
     components = padded(atlas.components, size)
     mixture = components.mixture
     tuning = atlas._replace(components=components).tuning._replace(periods=problem.periods)
-    tuning = aim(tuning, mixture.weights, choose(is_open, 0 * components.groups, components.groups))
     global_covariance = regularize(mixture.marginal_covariance()[None], problem.space.lower.dtype)
     points = wrap(atlas.points, problem.periods).T
-    return first_state(key, points, atlas.values, mixture, global_covariance[0], tuning)
+    state = first_state(key, points, atlas.values, mixture, global_covariance[0], tuning)
+    return aim(state, choose(is_open, 0 * components.groups, components.groups))

@@ -6,7 +6,7 @@ step fails just tries a shorter one in the next.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,10 +15,12 @@ import optax
 from jax import lax
 from jaxtyping import Bool, Float
 
-from raptor_jax.base.backend import Array, Tree, choose
+from raptor_jax.base.backend import Array, Tree
 from raptor_jax.warmup.problem import finite_or_lowest
 
-_DIRECTIONS = optax.scale_by_lbfgs(memory_size=6)
+_DIRECTIONS = optax.scale_by_lbfgs(memory_size=8)
+# All climbs write to the same slot of their memories, which spares XLA a scatter for each.
+_MEMORY_AXES: Any = optax.ScaleByLBFGSState(None, -1, -1, -1, -1, -1)  # type: ignore[arg-type]
 _TOLERANCE = 1e-4  # a climb ends when its steps promise less than this rise in log density
 
 
@@ -31,14 +33,13 @@ class Summits(NamedTuple):
     is_converged: Bool[Array, " n"]
 
 
-class _Climb(NamedTuple):
-    """One climb, in units of its scales and from its start."""
+class _Climbs(NamedTuple):
+    """In units of the scales, and from the starts. The last axis is the climb."""
 
     point: Array
     value: Array
     gradient: Array
     step: Array
-    memory: Tree
     stalls: Array
 
 
@@ -67,55 +68,56 @@ def climb(
 
     With `max_calls` = 1 this is just the values and gradients at the points.
     """
-    zeros = jnp.zeros_like(points.T)
-    lowest = jnp.full_like(points[0], -jnp.inf)
-    memory = jax.vmap(_DIRECTIONS.init)(zeros)
-    start = _Climb(zeros, lowest, zeros, zeros, memory, jnp.zeros(len(zeros), np.int32))
+    zeros = jnp.zeros_like(points)
+    start = _Climbs(zeros, zeros[0] - jnp.inf, zeros, zeros, zeros[0])
 
-    def iterate(carry: tuple[_Climb, Array]) -> tuple[_Climb, Array]:
-        climbs, calls = carry
-        values, gradients = evaluate(points + scales * (climbs.point + climbs.step).T, scales)
-        return jax.vmap(_update)(
-            climbs, finite_or_lowest(values), (scales * gradients).T
-        ), calls + 1
+    def iterate(carry: tuple[_Climbs, Tree]) -> tuple[_Climbs, Tree]:
+        climbs, memory = carry
+        values, gradients = evaluate(points + scales * (climbs.point + climbs.step), scales)
+        return _update(climbs, memory, finite_or_lowest(values), scales * gradients)
 
-    def is_climbing(carry: tuple[_Climb, Array]) -> Array:
-        climbs, calls = carry
-        stragglers = jnp.where(calls < max_calls // 4, 0, len(zeros) // 16)
-        return (calls < max_calls) & ((climbs.stalls < 2).sum() > stragglers)
+    def is_climbing(carry: tuple[_Climbs, Tree]) -> Array:
+        climbs, memory = carry
+        stragglers = jnp.where(memory.count < max_calls // 4, 0, points.shape[1] // 16)
+        return (memory.count < max_calls) & ((climbs.stalls < 2).sum() > stragglers)
 
-    climbs, calls = lax.while_loop(is_climbing, iterate, (start, np.int32(0)))
-    ends = points + scales * climbs.point.T
-    return Summits(ends, climbs.value, climbs.gradient.T / scales, climbs.stalls >= 2), calls
+    memory = jax.vmap(_DIRECTIONS.init, -1, _MEMORY_AXES)(zeros)
+    climbs, memory = lax.while_loop(is_climbing, iterate, (start, memory))
+    ends = points + scales * climbs.point
+    return Summits(ends, climbs.value, climbs.gradient / scales, climbs.stalls >= 2), memory.count
 
 
-def _update(old: _Climb, value: Array, gradient: Array) -> _Climb:
-    """Take in the value and gradient at `old.point + old.step`."""
-    promise = (old.gradient * old.step).sum()
+def _update(old: _Climbs, memory: Tree, value: Array, gradient: Array) -> tuple[_Climbs, Tree]:
+    """Take in the values and gradients at `old.point + old.step`."""
+    promise, length = (old.gradient * old.step).sum(0), jnp.sqrt((old.step**2).sum(0))
     is_better = value > old.value + 1e-4 * promise
-    gradient = jnp.where(jnp.isfinite(gradient).all(), gradient, 0)
-    point, length = old.point + old.step, _norm(old.step)
+    gradient = jnp.where(jnp.isfinite(gradient).all(0, keepdims=True), gradient, 0)
+    point = old.point + old.step
 
-    # Where the density is not concave along the step, forget the past and stride out.
-    is_concave = ((old.gradient - gradient) * old.step).sum() > 0
-    memory = choose(is_concave, old.memory, _DIRECTIONS.init(point))
-    descent, memory = _DIRECTIONS.update(-gradient, memory, point)
-    is_uphill = is_concave & ((descent * gradient).sum() < 0)
-    direction = jnp.where(is_uphill, -descent, gradient)
-    size = _norm(direction)
-    reach = jnp.where(length > 0, 4 * length, 0.3)
-    reach = jnp.where(is_uphill, jnp.minimum(size, jnp.maximum(reach, 1)), reach)
-    step = direction * (reach / jnp.where(size > 0, size, 1))
+    # A step that failed, or along which the density is not concave, enters the memory as zero.
+    is_concave = is_better & ((gradient * old.step).sum(0) < promise)
+    memory = memory._replace(
+        params=jnp.where(is_concave[None], old.point, point),
+        updates=-jnp.where(is_concave[None], old.gradient, gradient),
+    )
+    update = jax.vmap(_DIRECTIONS.update, (-1, _MEMORY_AXES, -1), (-1, _MEMORY_AXES))
+    descent, memory = update(-gradient, memory, point)
+    is_uphill = is_concave & ((descent * gradient).sum(0) < 0)
+
+    # Without a direction from L-BFGS, stride out along the gradient, which may be huge.
+    direction = jnp.where(is_uphill[None], -descent, gradient)
+    size = abs(direction).max(0)
+    reach = jnp.where(length > 0, 3 * length, 0.3) / len(point) ** 0.5
+    reach = jnp.where(is_uphill, jnp.minimum(size, jnp.maximum(4 * length, 1)), reach)
+    step = direction * (reach / jnp.where(size > 0, size, 1))[None]
 
     floor = _TOLERANCE + 2 * float(np.finfo(value.dtype).eps) * abs(old.value)
-    is_stalled = (promise <= floor) & (is_concave | ~is_better) & ~(is_better & (length == 0))
+    is_stalled = (promise <= floor) & (is_concave | ~is_better)
     stalls = jnp.where(is_stalled | (old.stalls >= 2), old.stalls + 1, 0)
     shrink = jnp.where(value > old.value - 10 * promise, 0.3, 0.05).astype(value.dtype)
-    retry = old._replace(step=shrink * old.step, stalls=stalls)
-    return choose(is_better, _Climb(point, value, gradient, step, memory, stalls), retry)
-
-
-def _norm(vector: Array) -> Array:
-    """Safe from overflow, since gradients far from the mass can be huge."""
-    top = jnp.maximum(abs(vector).max(), float(np.finfo(vector.dtype).tiny))
-    return top * jnp.sqrt(((vector / top) ** 2).sum())
+    climbs = jax.tree.map(
+        lambda new, kept: jnp.where(jnp.broadcast_to(is_better, new.shape), new, kept),
+        _Climbs(point, value, gradient, step, stalls),
+        old._replace(step=shrink[None] * old.step, stalls=stalls),
+    )
+    return climbs, memory

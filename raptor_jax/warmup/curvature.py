@@ -71,9 +71,9 @@ def measure(
     end = while_loop(is_unsettled, refine, start)
 
     close_up, _, cost = _probe(problem, end.peaks, 0.1)
-    is_curved = xp.linalg.eigvalsh(xp.clip(close_up, -1e6, 1e6))[:, 0] > 0.05
+    flattest = xp.linalg.eigvalsh(xp.clip(close_up, -1e6, 1e6))[:, 0]
     log_masses = end.peaks.log_masses + end.peaks.values
-    is_firm = is_curved & (end.decrements < 0.5)
+    is_firm = (flattest > 0.2) & (end.decrements < 0.3 * flattest)
     return end.peaks._replace(log_masses=log_masses, is_firm=is_firm), end.cost + cost
 
 

@@ -6,15 +6,24 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from raptor_jax.base import streams
-from raptor_jax.base.backend import Array, join, normalize, one_hot, softmax, while_loop
+from raptor_jax.base.backend import Array, join, logsumexp, normalize, one_hot, softmax, while_loop
 from raptor_jax.mixture.bridge import Ratios, bridge
+from raptor_jax.mixture.gaussian import Mixture
 from raptor_jax.mixture.student import StudentMixture
 from raptor_jax.moves.accept import GRADIENT, NUM_MOVES
-from raptor_jax.samplers.jumping import proposal_weights
+from raptor_jax.samplers.jumping import first_tuning, proposal_weights
+from raptor_jax.samplers.sampler import first_state
 from raptor_jax.samplers.state import State
 from raptor_jax.warmup import rounds
 from raptor_jax.warmup import tuning as tune
-from raptor_jax.warmup.atlas import Atlas, keep_components, padded, to_state, with_weights
+from raptor_jax.warmup.atlas import (
+    Atlas,
+    choose_size,
+    keep_components,
+    padded,
+    to_state,
+    with_weights,
+)
 from raptor_jax.warmup.grouping import group_components, group_sums
 from raptor_jax.warmup.problem import Problem, resample
 from raptor_jax.warmup.rounds import Engine, Run
@@ -95,12 +104,26 @@ def warm_up(problem: Problem, key: Array, hints: Hints, num_chains: int) -> tupl
     return Frozen(state, stride, notes), engine.has_gradient
 
 
+def likely_state(problem: Problem, key: Array) -> tuple[State, bool]:
+    """A state of the shapes that a target with few modes gets, and whether it uses gradients."""
+    size, d, count = choose_size(problem, 1), problem.dimension, problem.population
+    mixture = Mixture(np.ones(size), np.zeros((size, d)), np.tile(np.eye(d), (size, 1, 1)))
+    tuning = first_tuning(size, d, float)._replace(periods=problem.periods)
+    state = first_state(key, np.zeros((count, d)), np.zeros(count), mixture, np.eye(d), tuning)
+    return state, _starts_with_gradient(problem)
+
+
+def _starts_with_gradient(problem: Problem) -> bool:
+    # A traced warm-up cannot add the move later.
+    threshold = _GRADIENT_DIMENSION // 2 if problem.is_traced else _GRADIENT_DIMENSION
+    return problem.is_differentiable and problem.dimension >= threshold
+
+
 def _fit(problem: Problem, key: Array, findings: Findings) -> tuple[Atlas, Engine, Run, Array]:
     """Rounds until the components settle. The last round's draws come from the last components."""
     xp = problem.xp
     atlas, size, left_out = seed(problem, key, findings)
-    threshold = _GRADIENT_DIMENSION // 2 if problem.is_traced else _GRADIENT_DIMENSION
-    engine = Engine(size, problem.is_differentiable and problem.dimension >= threshold)
+    engine = Engine(size, _starts_with_gradient(problem))
     length = rounds.num_chunks(problem, len(atlas.components.groups))
     max_rounds = max(round(14 * problem.effort**0.3), 4)
 
@@ -147,7 +170,7 @@ def _weigh(problem: Problem, atlas: Atlas, run: Run, key: Array) -> tuple[Atlas,
     members = one_hot(groups, len(groups), problem.dtype)
     if not problem.is_traced:
         members = members[members.any(1)]
-    chain_ratios = draws.values - rounds.logsumexp(terms)
+    chain_ratios = draws.values - logsumexp(terms)
     is_drawn = ~xp.isnan(ratios)
     ratios = xp.where(is_drawn, ratios, -np.inf)
     sparse = slice(None, None, 2)

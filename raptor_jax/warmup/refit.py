@@ -19,6 +19,7 @@ from raptor_jax.mixture.factors import factorize, student_constant, student_scor
 from raptor_jax.mixture.gaussian import Mixture
 from raptor_jax.mixture.online import Moments, absorb, moments, regularize
 from raptor_jax.mixture.student import StudentMixture
+from raptor_jax.moves.geometry import max_freedom, usable_freedom
 
 
 class Draws(NamedTuple):
@@ -26,11 +27,6 @@ class Draws(NamedTuple):
 
     points: Float[Array, "d n"]
     values: Float[Array, " n"]
-
-
-def max_freedom(dimension: int) -> float:
-    """The most degrees of freedom allowed: tails stay heavy, at a cost of about a tenth of jumps."""
-    return 8.0 + 2 * dimension
 
 
 def refit(
@@ -140,7 +136,10 @@ def _trust(first: Array, second: Array) -> Float[Array, " K"]:
 def _best_freedom(distances: Float[Array, "1 n"], dimension: int) -> Array:
     """The likeliest on a grid, given each draw's squared distance from its own component."""
     xp = namespace(distances)
-    grid = xp.asarray(np.geomspace(2, max_freedom(dimension), 8), distances.dtype)
+    grid = xp.asarray(
+        np.unique(usable_freedom(np.geomspace(2, max_freedom(dimension), 8), dimension)),
+        distances.dtype,
+    )
     scores = student_scores(xp.zeros_like(grid), distances, dimension, grid[:, None])
     return grid[
         xp.nan_to_num(scores.mean(1) + student_constant(dimension, grid), nan=-np.inf).argmax()

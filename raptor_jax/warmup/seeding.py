@@ -6,6 +6,7 @@ from raptor_jax.base import streams
 from raptor_jax.base.backend import Array, diagonal_matrices, join, normalize, softmax
 from raptor_jax.mixture.gaussian import Mixture
 from raptor_jax.mixture.online import regularize
+from raptor_jax.moves.geometry import max_freedom
 from raptor_jax.samplers.jumping import first_tuning
 from raptor_jax.space.periodic import wrap
 from raptor_jax.warmup.atlas import (
@@ -19,7 +20,6 @@ from raptor_jax.warmup.atlas import (
 from raptor_jax.warmup.curvature import Peaks
 from raptor_jax.warmup.peaks import NEGLIGIBLE, whiten
 from raptor_jax.warmup.problem import Problem, resample
-from raptor_jax.warmup.refit import max_freedom
 from raptor_jax.warmup.search import Findings
 
 _MAX_SEEDS = 200

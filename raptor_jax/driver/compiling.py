@@ -1,0 +1,75 @@
+"""Compiling `sample`'s programs quickly: a first call spends most of its time here."""
+
+import contextlib
+import functools
+import os
+from collections.abc import Callable, Hashable
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any
+
+import jax
+import numpy as np
+
+from raptor_jax.base.backend import full_precision, is_traced
+
+# The programs are many small kernels. On CPUs these options halve the time to compile them, and
+# leave them about as fast. XLA drops options over time, so each set is tried before it is used.
+_CPU_OPTIONS = (
+    {
+        "xla_backend_optimization_level": 1,
+        "xla_cpu_use_fusion_emitters": False,
+        "xla_cpu_parallel_codegen_split_count": 1,
+    },
+    {"xla_backend_optimization_level": 1},
+)
+
+
+class Program:
+    """A function compiled once for each signature. Its first `num_static` arguments are static."""
+
+    def __init__(self, function: Callable[..., Any], num_static: int = 0) -> None:
+        self._jitted = jax.jit(function, static_argnums=range(num_static))
+        self._num_static = num_static
+        self._compiled: dict[Hashable, Future] = {}
+        self.trace = full_precision(self._jitted.trace)
+        self.inline = full_precision(self._jitted)
+
+    def __call__(self, *args: Any) -> Any:
+        if is_traced(args):
+            return self.inline(*args)
+        return self.prepare(*args).result()(*args[self._num_static :])
+
+    def prepare(self, *args: Any) -> Future:
+        """Start compiling for such arguments, in a thread so that Ctrl-C is heard meanwhile."""
+        leaves, structure = jax.tree.flatten(args[self._num_static :])
+        types = tuple((np.shape(leaf), getattr(leaf, "dtype", None)) for leaf in leaves)
+        signature = args[: self._num_static], structure, types
+        if signature not in self._compiled:
+            lowered = self.trace(*args).lower()
+            is_x64 = jax.config.jax_enable_x64
+            self._compiled[signature] = _workers().submit(_compile, lowered, _options(), is_x64)
+        return self._compiled[signature]
+
+
+def num_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def _compile(lowered: jax.stages.Lowered, options: dict, is_x64: bool) -> jax.stages.Compiled:
+    with jax.enable_x64(is_x64):  # the caller's setting may be local to its thread
+        return lowered.compile(options)
+
+
+@functools.cache
+def _workers() -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(3, "raptor_jax")
+
+
+@functools.cache
+def _options() -> dict:
+    if jax.default_backend() == "cpu":
+        for options in _CPU_OPTIONS:
+            with contextlib.suppress(jax.errors.JaxRuntimeError):
+                jax.jit(lambda: None).lower().compile(options)
+                return options
+    return {}
