@@ -3,6 +3,7 @@
 from raptor_jax import diagnostics, plot, targets
 from raptor_jax.diagnostics.advice import SamplingWarning
 from raptor_jax.driver.callbacks import black_box
+from raptor_jax.driver.checkpoints.reading import load
 from raptor_jax.driver.entry import sample
 from raptor_jax.driver.result import Result
 from raptor_jax.mixture.classical import fit_mixture
@@ -26,6 +27,7 @@ __all__ = [
     "diagnostics",
     "fit_mixture",
     "jumping_raptor",
+    "load",
     "plot",
     "quasi_random_starts",
     "random_walk",

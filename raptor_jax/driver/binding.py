@@ -10,9 +10,13 @@ import numpy as np
 
 from raptor_jax.base import streams
 from raptor_jax.base.backend import Array, Tree
+from raptor_jax.driver.compiling import Program
 from raptor_jax.driver.inputs import Domain
 from raptor_jax.driver.job import Job
 from raptor_jax.driver.programs import Data
+from raptor_jax.samplers.frozen import Chunk, Packed
+from raptor_jax.samplers.state import State
+from raptor_jax.warmup.climbing import Summits
 from raptor_jax.warmup.problem import Problem
 from raptor_jax.warmup.search import Hints, spread_starts
 
@@ -42,32 +46,39 @@ def bind(job: Job, data: Data, call: Call | None, is_differentiable: bool) -> Pr
     """Without `call`, the problem is traced."""
     programs, domain, dtype = job.programs, job.domain, job.domain.layout.dtype
 
-    def run(stage: str, program: Callable[..., Tree], *inputs: Tree) -> Tree:
-        if call is None:
-            return program(*cast(inputs, dtype))
-        return cast(call(stage, program, cast(inputs, dtype)), np.float64)
+    def run(stage: str, program: Program, static: tuple, *inputs: Tree) -> list[Array]:
+        """The outputs as a plain list, which a checkpoint can log."""
 
-    def advance(state: Tree, stride: Array, has_gradient: bool) -> tuple:
-        program = functools.partial(programs.advance, has_gradient, None, data)
-        moved, packed = run("fitting", lambda *inputs: program(*inputs)[:2], state, stride)
-        state, chunk = state._moved(*moved), packed.unpack()
+        def listed(*inputs: Tree) -> list[Array]:
+            outputs = (program if call else program.inline)(*static, data, *inputs)
+            return jax.tree.leaves(outputs[:2] if program is programs.advance else outputs)
+
+        if call is None:
+            return listed(*cast(inputs, dtype))
+        return cast(call(stage, listed, cast(inputs, dtype)), np.float64)
+
+    def climb(*inputs: Array) -> tuple[Summits, Array]:
+        *summits, calls = run("searching", programs.climb, (is_differentiable,), *inputs)
+        return Summits(*summits), calls
+
+    def advance(state: State, stride: Array, has_gradient: bool) -> tuple[State, Chunk]:
+        *moved, draws, tally = run("fitting", programs.advance, (has_gradient, None), state, stride)
+        chunk = Packed(draws, tally).unpack()
         if call is not None and chunk.tally.num_infinite.any():
             refuse_infinite(domain, chunk.tally.fault[chunk.tally.num_infinite.argmax()])
-        return state, chunk
+        return state._moved(*moved), chunk
 
     return Problem(
-        functools.partial(run, "", functools.partial(programs.evaluate, data)),
-        functools.partial(run, "searching", functools.partial(programs.heat, data)),
-        functools.partial(
-            run, "searching", functools.partial(programs.climb, is_differentiable, data)
-        ),
-        advance,
-        domain.space if call else jax.tree.map(jnp.asarray, domain.space),
-        population_for(job.effort),
-        job.effort,
-        is_differentiable,
-        job.num_components,
-        np if call else jnp,
+        evaluate=lambda points: run("", programs.evaluate, (), points)[0],
+        heat=functools.partial(run, "searching", programs.heat, ()),
+        climb=climb,
+        advance=advance,
+        space=domain.space if call else jax.tree.map(jnp.asarray, domain.space),
+        population=population_for(job.effort),
+        effort=job.effort,
+        is_differentiable=is_differentiable,
+        num_components=job.num_components,
+        xp=np if call else jnp,
     )
 
 

@@ -1,5 +1,8 @@
 """Moving arrays between the host and a mesh that may span several processes."""
 
+import contextlib
+from collections.abc import Iterator
+
 import jax
 import numpy as np
 from jax.experimental import multihost_utils
@@ -51,3 +54,18 @@ def from_first_process(mesh: Mesh | None, tree: Tree) -> Tree:
         np.frombuffer(np.asarray(bytes_, np.uint8).tobytes(), leaf.dtype).reshape(leaf.shape)
         for bytes_, leaf in zip(shared, leaves, strict=True)
     )
+
+
+@contextlib.contextmanager
+def together(mesh: Mesh | None) -> Iterator[None]:
+    """All processes leave the block together, and if one fails in it, none is left waiting."""
+    if not spans_processes(mesh):
+        yield
+        return
+    try:
+        yield
+    except Exception:
+        multihost_utils.process_allgather(np.int32(1))
+        raise
+    for process in np.flatnonzero(multihost_utils.process_allgather(np.int32(0)))[:1]:
+        raise ValueError(f"The checkpoint failed in process {process}: its error gives the cause.")

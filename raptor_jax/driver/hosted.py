@@ -14,6 +14,7 @@ from raptor_jax.base import streams
 from raptor_jax.base.backend import Tree
 from raptor_jax.driver import callbacks, compiling, devices, records
 from raptor_jax.driver.binding import Call, bind, cast, has_usable_gradient, population_for, probe
+from raptor_jax.driver.checkpoints.writing import open_folder
 from raptor_jax.driver.job import Job
 from raptor_jax.driver.progress import Progress
 from raptor_jax.driver.result import Result, finish

@@ -16,6 +16,8 @@ class Domain(NamedTuple):
     layout: Layout
     space: Space
     hints: Hints
+    given: list[Array]
+    """The position and the starts, flat and on the user's scale."""
 
 
 def read_domain(position: Tree, bounds: Any, starts: Tree, periodic: Tree) -> Domain:
@@ -48,7 +50,7 @@ def read_domain(position: Tree, bounds: Any, starts: Tree, periodic: Tree) -> Do
             "sample needs a position, finite bounds or starts, but got only bounds that are "
             f"infinite for {layout.names[np.argmin(space.is_finite)]}. Add a position."
         )
-    return Domain(layout, space, _hints(space, given))
+    return Domain(layout, space, _hints(space, given), list(given.values()))
 
 
 def _hints(space: Space, given: dict[str, Array]) -> Hints:

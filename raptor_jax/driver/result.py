@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import warnings
 from typing import Any, NamedTuple
 
 import jax
@@ -179,9 +180,12 @@ class Result:
         groups = {
             key: {k: np.asarray(v) for k, v in group.items()} for key, group in groups.items()
         }
-        if int(arviz.__version__.split(".")[0]) >= 1:
-            return arviz.from_dict(groups)
-        return arviz.from_dict(**groups)
+        with warnings.catch_warnings():
+            # ArviZ takes more chains than draws for swapped axes.
+            warnings.filterwarnings("ignore", "More chains|Found chain dimension")
+            if int(arviz.__version__.split(".")[0]) >= 1:
+                return arviz.from_dict(groups)
+            return arviz.from_dict(**groups)
 
     def __repr__(self) -> str:
         return as_text(self._parts())
@@ -201,6 +205,9 @@ class Result:
         found = self._details.transformed or take(self._details.figures.parameters, slice(-1))
         found = jax.device_get(found)
         means = self._shown.flatten(modes.means).T
+        # The coordinates that best tell the modes apart.
+        with np.errstate(all="ignore"):
+            telling = np.sort(np.argsort(-np.ptp(means, axis=1) / found.deviation, stable=True)[:4])
         return [
             f"Result: {size}, {int(self.num_evaluations):,} density calls, "
             f"log evidence {value:.3f} ± {error:.3f}",
@@ -209,7 +216,7 @@ class Result:
                 weight=modes.weights,
                 error=modes.errors,
                 crossings=modes.crossings,
-                **{f"mean {name}": row for name, row in zip(self.names[:4], means, strict=False)},
+                **{f"mean {self.names[index]}": means[index] for index in telling},
             ).head(_MAX_ROWS),
             Table(
                 name=self.names,

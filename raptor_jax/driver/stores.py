@@ -15,7 +15,7 @@ from raptor_jax.warmup.problem import Problem
 
 
 class Store:
-    """Keeps a run in memory. `resuming.FolderStore` keeps it in a checkpoint instead."""
+    """Keeps a run in memory. `checkpoints.writing.FolderStore` keeps it in a checkpoint instead."""
 
     state: State
     totals: Totals

@@ -27,7 +27,9 @@ def sample_traced(job: Job) -> Result:
 
     def run_chunk(carry: tuple, _: None) -> tuple[tuple, records.Kept]:
         state, totals = carry
-        moved, packed, draws = job.programs.advance(has_gradient, job.mesh, job.data, state, stride)
+        moved, packed, draws = job.programs.advance.inline(
+            has_gradient, job.mesh, job.data, state, stride
+        )
         state, chunk = state._moved(*moved), packed.unpack()
         totals = records.add_chunk(totals, frozen, chunk, stride, job.has_aux)
         return (state, totals), records.keep(frozen, chunk, draws, job.aux(draws.position))

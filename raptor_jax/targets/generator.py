@@ -32,7 +32,7 @@ class _Shape(NamedTuple):
     is_student: np.ndarray  # (1,)
 
 
-def random_target(seed: int) -> Target:
+def random_target(seed: int, *, mixed_tails: bool = False) -> Target:
     """A random mixture of separated, rotated and skewed modes. One seed gives one target.
 
     Each mode is an affine image of independent sinh-arcsinh variables (Jones and Pewsey, 2009),
@@ -49,6 +49,10 @@ def random_target(seed: int) -> Target:
     | each coordinate's unit | 0.1 to 10 |
     | log evidence | -50 to 50 |
 
+    The modes share one kind of tail, each with its own parameters. With `mixed_tails` each draws
+    its own kind. A Student-t mode then outweighs the others everywhere but close to them, which in
+    many dimensions leaves them basins too small for any search to touch.
+
     `mode_of` gives the mode with the highest density. The answers ignore the mass outside the box
     and the overlap between modes, each of the order of 1e-4 or less.
 
@@ -62,7 +66,9 @@ def random_target(seed: int) -> Target:
     rng = np.random.default_rng(seed)
     dimension = int(_log_uniform(rng, 2, 31))
     weights = _random_weights(rng, int(rng.integers(1, 7)))
-    centred, roots = zip(*(_random_shape(rng, dimension) for _ in weights), strict=True)
+    kinds = rng.integers(4, size=len(weights))
+    kinds = kinds if mixed_tails else np.full_like(kinds, kinds[0])
+    centred, roots = zip(*(_random_shape(rng, dimension, kind) for kind in kinds), strict=True)
     shapes = _Shape(*map(np.stack, zip(*centred, strict=True)))
 
     units = _log_uniform(rng, 0.1, 10, dimension)
@@ -150,9 +156,8 @@ def _random_weights(rng: np.random.Generator, num_modes: int) -> np.ndarray:
     return 0.01 + (1 - 0.01 * num_modes) * shares / shares.sum()
 
 
-def _random_shape(rng: np.random.Generator, dimension: int) -> tuple[_Shape, np.ndarray]:
+def _random_shape(rng: np.random.Generator, dimension: int, kind: int) -> tuple[_Shape, np.ndarray]:
     """A mode with mean zero, and a square root of its covariance."""
-    kind = rng.integers(4)
     tail = [1.0, rng.uniform(1.1, 1.5), rng.uniform(0.7, 0.9), 1.0][kind]
     shape = _Shape(
         origin=np.zeros(dimension),

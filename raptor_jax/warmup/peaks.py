@@ -79,6 +79,10 @@ def record(problem: Problem, survey: Survey, summits: Summits, scales: Array) ->
         return survey, is_pending, patience - xp.where(count > 0, 1, 8)
 
     is_pending = xp.isfinite(summits.values) & ~_explains(problem, survey.peaks, summits).any(0)
+    # When most climbs arrive, the few left far below them are just slow.
+    arrived = xp.where(summits.is_converged & xp.isfinite(summits.values), summits.values, np.inf)
+    is_straggler = ~summits.is_converged & (summits.values < arrived.min() - d - 10)
+    is_pending &= ~is_straggler | (summits.is_converged.mean() < 0.75)
     start = survey, is_pending, xp.asarray(24)
     return while_loop(lambda carry: carry[1].any() & (carry[2] > 0), add_peaks, start)[0]
 

@@ -7,18 +7,17 @@ import numpy as np
 from jaxtyping import Float
 
 from raptor_jax.base import streams
-from raptor_jax.base.backend import Array, choose, while_loop
+from raptor_jax.base.backend import Array, while_loop
 from raptor_jax.space.starts import unit_points
 from raptor_jax.warmup import peaks as peak_list
-from raptor_jax.warmup.curvature import Peaks
 from raptor_jax.warmup.peaks import Survey
-from raptor_jax.warmup.problem import Problem, resample
+from raptor_jax.warmup.problem import Problem
+from raptor_jax.warmup.screening import screened_starts
 
 # Climbs from the whole box miss narrow central modes in many dimensions, and climbs from its
 # centre miss outlying ones, so the starts are spread over several radii.
 _BOX_RADII = np.array([1, 1, 0.5, 1, 0.25, 1, 0.75, 0.1])  # as shares of a finite interval
 _OPEN_RADII = np.array([2, 10, 1, 30, 0.5, 100, 4, 0.1])  # in the hints' spreads, otherwise
-_PEAK_RADII = np.array([3, 10, 30, 6, 100, 15, 4, 1000])  # in a known peak's deviations
 
 
 class Hints(NamedTuple):
@@ -70,31 +69,37 @@ def search(problem: Problem, key: Array, hints: Hints) -> Findings:
     is_given = np.arange(count) % 4 == 3
     given = hints.starts[:, np.arange(count) // 4 % hints.starts.shape[1]]
     walkers, values, cost = _heat(problem, key, xp.where(is_given[None], given, points), radii)
-    survey = peak_list.empty_survey(problem)
+    slot = np.arange(count)
+
+    def given_from(first: Array, points: Array) -> Array:
+        index, total = first + slot, hints.starts.shape[1]
+        given = xp.asarray(hints.starts)[:, xp.minimum(index, total - 1)]
+        return xp.where((index < total)[None], given, points)
 
     def search_round(carry: tuple[Survey, Array, Array]) -> tuple[Survey, Array, Array]:
         survey, number, num_dry = carry
-        round_key = streams.fold(key, number + 1)
+        round_key = streams.fold(key, number + 2)
         points, _ = spread_starts(problem, round_key, hints)
-        slot = xp.arange(count)
-        is_near = (slot // 8 % 4 == 1) & xp.isfinite(survey.peaks.log_masses[0])
-        points = xp.where(is_near[None], _near_peaks(problem, round_key, survey.peaks), points)
-        points = xp.where(
-            (slot // 8 % 4 == number - num_given)[None] & (slot % 2 == 0)[None], walkers, points
-        )
-        index = number * count + slot
-        given = xp.asarray(hints.starts)[:, xp.minimum(index, hints.starts.shape[1] - 1)]
-        points = xp.where((index < hints.starts.shape[1])[None], given, points)
-        new = climb_from(problem, survey, points, hints)
+        if problem.is_traced or np.isfinite(survey.peaks.log_masses[0]):
+            odd, cost = screened_starts(
+                problem, round_key, survey.peaks, hints.centre, units, count // 2
+            )
+            is_screened = (slot % 2 == 1) & (number > 0)
+            points = xp.where(is_screened[None], odd[:, slot // 2], points)
+            survey = survey._replace(cost=survey.cost + cost)
+        points = xp.where(((slot % 4 == 3) & (number == 0))[None], walkers, points)
+        new = climb_from(problem, survey, given_from(number * count, points), hints)
         is_fruitful = (new.num_found > survey.num_found) | ~xp.isfinite(new.peaks.log_masses[0])
         return new, number + 1, xp.where(is_fruitful, 0, num_dry + count)
 
     def is_promising(carry: tuple[Survey, Array, Array]) -> Array:
         """The more modes there are, the smaller the smallest basin is likely to be."""
         survey, number, num_dry = carry
-        patience = problem.effort * thrift * (384 + 48 * survey.num_found)
+        patience = problem.effort * thrift * (300 + 24 * survey.num_found)
         return (number < num_given) | (num_dry < patience)
 
+    units = _units(problem, hints)
+    survey = peak_list.empty_survey(problem)
     end = while_loop(
         lambda carry: is_promising(carry) & (carry[1] < max_rounds),
         search_round,
@@ -127,20 +132,6 @@ def _units(problem: Problem, hints: Hints) -> Array:
 def _cycled(problem: Problem, radii: np.ndarray) -> Float[Array, "1 population"]:
     """Consecutive Sobol' points are evenly spread, so each radius gets a run of them."""
     return np.repeat(radii, problem.population // len(radii))[None].astype(problem.dtype)
-
-
-def _near_peaks(problem: Problem, key: Array, peaks: Peaks) -> Array:
-    """Points about known peaks, for modes that cluster in a small part of the space."""
-    xp, d, count = problem.xp, problem.dimension, problem.population
-    uniforms = streams.uniform(streams.fold(key, 0), (d + 1, count), problem.dtype)
-    is_worthy = peaks.log_masses >= peaks.log_masses[0] - peak_list.NEGLIGIBLE
-    index = resample(is_worthy.astype(problem.dtype), count)[(uniforms[0] * count).astype(int)]
-    deviations = xp.sqrt((peaks.axes**2).sum(2))[index].T
-    radii = np.resize(_PEAK_RADII, (1, count)).astype(problem.dtype)
-    offsets = deviations * radii * streams.to_normal(uniforms[1:]) / d**0.25
-    # On a bounded coordinate, a few units already reach the wall.
-    is_bounded = problem.space.is_box | (problem.space.direction != 0)
-    return peaks.points[index].T + choose(is_bounded, 4 * xp.tanh(offsets / 4), offsets)
 
 
 def _heat(problem: Problem, key: Array, points: Array, radii: Array) -> tuple[Array, Array, int]:

@@ -1,0 +1,1 @@
+"""Checkpoints. docs/long-runs.md describes the format."""

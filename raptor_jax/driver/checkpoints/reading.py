@@ -1,0 +1,96 @@
+"""Opening a checkpoint. Nothing here writes."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+import jax
+
+from raptor_jax.driver.checkpoints import files, schema, trees
+from raptor_jax.driver.records import first_totals
+from raptor_jax.driver.result import Result, finish
+from raptor_jax.warmup.plan import Frozen
+
+
+def as_folder(name: str, path: Any) -> Path:
+    if not isinstance(path, str | os.PathLike) or not os.fspath(path):
+        raise TypeError(
+            f"{name} must be the path of a folder, but got {path!r}. Pass a str or Path."
+        )
+    return Path(path).expanduser().absolute()
+
+
+def holds_run(folder: Path) -> bool:
+    """Whether a run has begun in the folder. If not, it must be empty."""
+    names = {name for name in os.listdir(folder) if not name.startswith(".")}
+    if schema.RUN in names:
+        return True
+    if names & set(schema.FILES):
+        raise files.damaged(folder / schema.RUN, "is missing")
+    if others := sorted(names - {schema.RUN + files.PARTIAL}):
+        raise files.foreign(folder, f"holds other files, such as {others[0]}")
+    return False
+
+
+class Saved:
+    """The contents of a checkpoint, checked for damage. A run may be writing to it meanwhile."""
+
+    def __init__(self, folder: Path) -> None:
+        self.header, self.run = files.read_archive(folder / schema.RUN)
+        self.frozen: Frozen | None = None
+        self.num_draws = self.checksum = self.num_wanted = 0
+        has_draws = (folder / schema.PROGRESS).exists() or (folder / schema.DRAWS).exists()
+        if not has_draws and not (folder / schema.WARMUP).exists():
+            return
+        try:
+            self.space = schema.read_space(self.run)
+            self.warmup_header, self.warmup = files.read_archive(folder / schema.WARMUP)
+            self.frozen = schema.read_frozen(self.warmup, self.space)
+            self.state, self.totals = self.frozen.state, first_totals(self.frozen)
+            self.rows = rows_in(folder, self.header)
+            if has_draws:
+                counts, arrays = files.read_archive(folder / schema.PROGRESS)
+                self.state, self.totals = schema.read_progress(arrays, self.state)
+                self.num_draws, self.checksum = counts["num_draws"], counts["checksum"]
+                self.num_wanted = counts["num_wanted"]
+        except KeyError as error:
+            raise files.damaged(folder, f"lacks the entry {error}") from None
+        self.rows.check(self.num_draws, self.checksum)
+
+
+def rows_in(folder: Path, header: dict[str, Any]) -> files.Rows:
+    width = header["settings"]["num_chains"]
+    return files.Rows(folder / schema.DRAWS, schema.record_dtype(header), width)
+
+
+def load(path: str | os.PathLike) -> Result:
+    """The `Result` held in a checkpoint, finished or not. The density is not needed.
+
+    Draws too large for memory are read-only NumPy maps of the file. A position that was a
+    NamedTuple or another class comes back as a named tuple with the same fields.
+
+    Example:
+        >>> import tempfile
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     options = {"num_draws": 50, "progress": False, "checkpoint": folder}
+        ...     result = rj.sample(0, lambda x: -(x**2) / 2, 0.0, **options)
+        ...     bool((rj.load(folder).draws == result.draws).all())
+        True
+    """
+    folder = as_folder("path", path)
+    if not folder.is_dir() or not holds_run(folder):
+        came = (
+            "is empty" if folder.is_dir() else "is a file" if folder.exists() else "does not exist"
+        )
+        raise files.foreign(folder, came)
+    saved = Saved(folder)
+    if saved.frozen is None or not saved.num_draws:
+        raise ValueError(
+            f"checkpoint must hold draws, but the run in {folder} has not got past warm-up. "
+            "Repeat the call to rj.sample to resume it."
+        )
+    records = saved.rows.mapped(min(saved.num_draws, saved.num_wanted))
+    kept = schema.read_records(records, jax.tree.structure(trees.decode(saved.header["aux"])))
+    is_trimmed = saved.header["settings"]["num_components"] is None
+    layout = schema.read_layout(saved.header)
+    return finish(kept, saved.frozen, saved.totals, layout, saved.space, is_trimmed)

@@ -1,0 +1,125 @@
+"""Version 1 of the format: which array goes under which name.
+
+The names are written out, not taken from the classes, so that renaming a field cannot change the
+format. A new version gets a migration from the arrays of the one before.
+"""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from raptor_jax.driver.checkpoints import trees
+from raptor_jax.driver.records import Kept, Totals
+from raptor_jax.mixture.factors import Factors
+from raptor_jax.mixture.gaussian import Mixture
+from raptor_jax.samplers.jumping import Tuning
+from raptor_jax.samplers.state import Adaptation, State
+from raptor_jax.space.bounds import Space
+from raptor_jax.space.layout import Layout
+from raptor_jax.warmup.plan import Frozen, Notes
+
+RUN, JOURNAL, WARMUP, PROGRESS, DRAWS = FILES = (
+    *("run.npz", "journal.npy", "warmup.npz", "progress.npz", "draws.npy"),
+)
+
+_MOVED = "iteration", "position", "logdensity"
+_MIXTURE = "weights", "means", "covariances"
+_FACTORS = "colouring", "whitening", "log_scales"
+_TUNING = (
+    *("shares", "walk_scales", "local_steps", "gradient_steps", "num_leapfrogs", "freedom"),
+    *("roots", "log_q_offset", "destinations"),
+)
+_NOTES = "groups", "proposal_ratios", "left_out", "is_exhausted", "is_flat", "warmup_cost"
+_TOTALS = "cost", "num_nan", "num_infinite", "fault"
+_KEPT = "position", "logdensity", "log_ratio", "mode", "is_accepted"
+
+Arrays = dict[str, np.ndarray]
+
+
+def _named(names: tuple[str, ...], values: Any) -> Arrays:
+    return dict(zip(names, values, strict=True))
+
+
+def _picked(arrays: Any, names: tuple[str, ...]) -> list[np.ndarray]:
+    return [arrays[name] for name in names]
+
+
+def write_shapes(layout: Layout, shapes: Kept) -> dict[str, Any]:
+    return {
+        "position": trees.encode(layout.unflatten(np.zeros(layout.size))),
+        "shapes": [list(shape) for shape in layout.shapes],
+        "dtype": layout.dtype.name,
+        "aux": trees.encode(shapes.aux),
+        "aux_leaves": [[leaf.dtype.name, list(leaf.shape)] for leaf in jax.tree.leaves(shapes.aux)],
+    }
+
+
+def read_layout(header: dict[str, Any]) -> Layout:
+    structure = jax.tree.structure(trees.decode(header["position"]))
+    return Layout(structure, tuple(map(tuple, header["shapes"])), np.dtype(header["dtype"]))
+
+
+def write_space(space: Space) -> Arrays:
+    is_periodic = np.zeros(len(space.lower), bool) if space.periods is None else space.periods > 0
+    return {"lower": space.lower, "upper": space.upper, "periodic": is_periodic}
+
+
+def read_space(arrays: Arrays) -> Space:
+    return Space.of(arrays["lower"], arrays["upper"], arrays["periodic"])
+
+
+def write_frozen(frozen: Frozen) -> Arrays:
+    state, adaptation = frozen.state, frozen.state.adaptation
+    return {
+        "key": state.key,
+        "stride": frozen.stride,
+        "global_covariance": adaptation.global_covariance,
+        **_named(_MOVED, state[1:4]),
+        **_named(_MIXTURE, state.mixture),
+        **_named(_FACTORS, adaptation.factors),
+        **_named(_TUNING, adaptation.tuning[:-1]),
+        **_named(_NOTES, frozen.notes),
+    }
+
+
+def read_frozen(arrays: Arrays, space: Space) -> Frozen:
+    covariance = arrays["global_covariance"]
+    factors = Factors(*_picked(arrays, _FACTORS))
+    tuning = Tuning._make([*_picked(arrays, _TUNING), space.periods])
+    adaptation = Adaptation(np.zeros(2, np.uint32), covariance, 0 * covariance, factors, tuning)
+    mixture = Mixture(*_picked(arrays, _MIXTURE))
+    state = State._make([arrays["key"], *_picked(arrays, _MOVED), mixture, adaptation])
+    return Frozen(state, arrays["stride"], Notes(*_picked(arrays, _NOTES)))
+
+
+def write_progress(state: State, totals: Totals) -> Arrays:
+    return {**_named(_MOVED, state[1:4]), **_named(_TOTALS, totals)}
+
+
+def read_progress(arrays: Arrays, state: State) -> tuple[State, Totals]:
+    return state._moved(*_picked(arrays, _MOVED)), Totals(*_picked(arrays, _TOTALS))
+
+
+def record_dtype(header: dict[str, Any]) -> np.dtype:
+    """Of one draw of one chain, little-endian."""
+    number, size = header["dtype"], read_layout(header).size
+    kinds = [(number, (size,)), (number, ()), (number, ()), ("int16", ()), ("bool", ())]
+    fields = [(name, *kind) for name, kind in zip(_KEPT, kinds, strict=True)]
+    fields += [
+        (f"aux{i}", kind, tuple(shape)) for i, (kind, shape) in enumerate(header["aux_leaves"])
+    ]
+    return np.dtype(fields, align=True).newbyteorder("<")
+
+
+def write_records(kept: Kept, dtype: np.dtype) -> np.ndarray:
+    """Of shape (draw, chain)."""
+    records = np.zeros(kept.logdensity.shape[::-1], dtype)
+    for name, leaf in zip(dtype.names or (), jax.tree.leaves(kept), strict=True):
+        records[name] = leaf.swapaxes(0, 1)
+    return records
+
+
+def read_records(records: np.ndarray, aux_structure: Any) -> Kept:
+    columns = [records[name].swapaxes(0, 1) for name in records.dtype.names or ()]
+    return Kept._make([*columns[: len(_KEPT)], aux_structure.unflatten(columns[len(_KEPT) :])])

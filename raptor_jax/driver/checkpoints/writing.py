@@ -1,0 +1,211 @@
+"""Saving a run as it goes, and resuming it."""
+
+import contextlib
+import os
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from raptor_jax.base.backend import Tree
+from raptor_jax.driver import devices
+from raptor_jax.driver.checkpoints import files, schema
+from raptor_jax.driver.checkpoints.journal import Journal
+from raptor_jax.driver.checkpoints.reading import Saved, as_folder, holds_run, rows_in
+from raptor_jax.driver.fingerprint import digest
+from raptor_jax.driver.job import Job
+from raptor_jax.driver.records import Kept, Totals
+from raptor_jax.driver.stores import Store
+from raptor_jax.warmup.plan import Frozen
+from raptor_jax.warmup.problem import Problem
+
+
+@contextlib.contextmanager
+def open_folder(job: Job, path: Any) -> Iterator[Store]:
+    """Lock the folder, and take up whatever run it holds."""
+    folder = as_folder("checkpoint", path)
+    is_writer = not devices.spans_processes(job.mesh) or jax.process_index() == 0
+    with contextlib.ExitStack() as stack:
+        with devices.together(job.mesh):
+            if is_writer:
+                stack.enter_context(_locked(folder))
+        with devices.together(job.mesh):
+            store = FolderStore(job, folder, is_writer)
+        yield store
+
+
+@contextlib.contextmanager
+def _locked(folder: Path) -> Iterator[None]:
+    """The lock is on the folder itself, so it leaves no file, and it ends with the process."""
+    import fcntl  # not on Windows, where everything but checkpoints works
+
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        if not os.access(folder, os.W_OK):
+            raise PermissionError(0, "Permission denied")
+        descriptor = os.open(folder, os.O_RDONLY)
+    except OSError as error:
+        raise _unwritable(folder, error) from error
+    try:
+        try:
+            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            raise ValueError(
+                f"checkpoint must belong to one run at a time, but another run is using {folder}. "
+                "Wait for it, or use another folder; rj.load can read it meanwhile."
+            ) from None
+        yield
+    finally:
+        os.close(descriptor)
+
+
+def _unwritable(folder: Path, error: OSError) -> ValueError:
+    return ValueError(
+        f"checkpoint must be a folder that can be written, but {folder} cannot: "
+        f"{error.strerror}. Choose another path."
+    )
+
+
+class FolderStore(Store):
+    """Across processes, all of them read the folder and the first one writes it."""
+
+    def __init__(self, job: Job, folder: Path, is_writer: bool) -> None:
+        super().__init__(job)
+        self._folder, self._is_writer = folder, is_writer
+        self._header = _describe(job)
+        self._rows, self._journal = rows_in(folder, self._header), Journal(folder / schema.JOURNAL)
+        self._checksum = self._num_wanted = 0
+        if not folder.is_dir():
+            raise files.foreign(folder, "is not on a file system that all processes share")
+        self._saved = saved = Saved(folder) if holds_run(folder) else None
+        if saved is None:
+            return
+        self._check_same_call(saved.header)
+        if saved.frozen is not None:
+            self.frozen, self.has_gradient = saved.frozen, saved.warmup_header["has_gradient"]
+            self.state, self.totals, self.num_draws = saved.state, saved.totals, saved.num_draws
+            self._checksum, self._num_wanted = saved.checksum, saved.num_wanted
+
+    def verify(self, problem: Problem) -> None:
+        if self._saved is None:
+            return
+        for arrays in [self._saved.run, *([self._saved.warmup] if self.frozen else [])]:
+            old = arrays["probe_values"]
+            new, _ = problem.in_batches(problem.evaluate, arrays["probe_points"])
+            slack = 16 * problem.epsilon  # another machine may round differently
+            size = np.median(abs(old[np.isfinite(old)]))
+            is_same = np.isclose(new, old, slack, slack * min(1 + size, 100), equal_nan=True)
+            for index in np.flatnonzero(~is_same)[:1]:
+                change = f"it gave {old[index]:.9g} at a point where it now gives {new[index]:.9g}"
+                raise self._mismatch(f"another density or other data: {change}")
+
+    def introduce(self, points: np.ndarray, values: np.ndarray) -> None:
+        with devices.together(self.job.mesh):
+            if self._saved is None and self._is_writer:
+                arrays = {"probe_points": points, "probe_values": values}
+                arrays |= schema.write_space(self.job.domain.space)
+                try:
+                    files.write_archive(self._folder / schema.RUN, self._header, arrays)
+                except OSError as error:
+                    raise _unwritable(self._folder, error) from error
+
+    def remembered(self, call: Callable[[tuple], Tree], inputs: tuple) -> Tree:
+        if not self._is_writer:
+            return call(inputs)
+        with self._explained():
+            return self._journal.remembered(call, inputs)
+
+    def begin(self, frozen: Frozen, has_gradient: bool, problem: Problem) -> None:
+        super().begin(frozen, has_gradient, problem)
+        with devices.together(self.job.mesh), self._explained():
+            if self._is_writer:
+                points = frozen.state.position[: problem.population].T
+                arrays = schema.write_frozen(frozen) | {"probe_points": points}
+                arrays["probe_values"] = problem.in_batches(problem.evaluate, points)[0]
+                header = {"has_gradient": has_gradient}
+                files.write_archive(self._folder / schema.WARMUP, header, arrays)
+
+    def append(self, kept: Kept, moved: tuple, totals: Totals) -> None:
+        with devices.together(self.job.mesh), self._explained():
+            if self.num_draws == 0:
+                self._commit()  # so that draws without a count are always a sign of damage
+            super().append(kept, moved, totals)
+            self._commit()
+
+    def draws(self) -> Kept:
+        with devices.together(self.job.mesh), self._explained():
+            if self._num_wanted < self.job.num_draws:
+                self._commit()
+        records = self._rows.mapped(self.job.num_draws)
+        return schema.read_records(records, jax.tree.structure(self.job.programs.aux_shapes))
+
+    def _write(self, kept: Kept) -> None:
+        if self._is_writer:
+            records = schema.write_records(kept, schema.record_dtype(self._header))
+            self._checksum = self._rows.append(records, self.num_draws, self._checksum)
+
+    def _commit(self) -> None:
+        self._num_wanted = max(self._num_wanted, self.job.num_draws)
+        if self._is_writer:
+            counts = {"num_draws": self.num_draws, "num_wanted": self._num_wanted}
+            arrays = schema.write_progress(self.state, self.totals)
+            files.write_archive(
+                self._folder / schema.PROGRESS, counts | {"checksum": self._checksum}, arrays
+            )
+            (self._folder / schema.JOURNAL).unlink(missing_ok=True)
+
+    @contextlib.contextmanager
+    def _explained(self) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            error.add_note(
+                f"The checkpoint in {self._folder} keeps all that was saved before this. Once the "
+                "cause is mended, repeat the call to resume."
+            )
+            raise
+
+    def _check_same_call(self, old: dict[str, Any]) -> None:
+        for name, value in self._header["settings"].items():
+            if old["settings"][name] != value:
+                was = old["settings"][name]
+                raise self._mismatch(f"other settings: {name} was {was}, and is now {value}")
+        for name, value in self._header["digests"].items():
+            if old["digests"][name] != value:
+                raise self._mismatch(f"different {name}")
+        for name in "position", "shapes", "aux", "aux_leaves":
+            if old[name] != self._header[name]:
+                raise self._mismatch("another structure of position or aux")
+
+    def _mismatch(self, difference: str) -> ValueError:
+        return ValueError(
+            f"checkpoint must be resumed by the call that began it, but {self._folder} was made "
+            f"with {difference}. Repeat that call, or use a new folder."
+        )
+
+
+def _describe(job: Job) -> dict[str, Any]:
+    """All that the draws depend on, but the density, which is known by its values."""
+    domain = job.domain
+    plain = [repr(x) for x in job.constants if isinstance(x, str | bytes | int | complex)]
+    data = [np.asarray(x) for x in job.data.arrays if x is not None]
+    settings = {
+        "key": job.key.tolist(),
+        "dtype": domain.layout.dtype.name,
+        **{
+            name: getattr(job, name)
+            for name in ("num_chains", "thin", "num_components", "effort", "has_aux")
+        },
+    }
+    digests = {
+        "data in args": [digest(array) for array in (plain, *data)],
+        "bounds or periodic flags": list(map(digest, schema.write_space(domain.space).values())),
+        "position or starts": [digest(points) for points in domain.given],
+    }
+    return {
+        "settings": settings,
+        "digests": digests,
+        **schema.write_shapes(domain.layout, job.draw_shapes),
+    }
