@@ -1,0 +1,95 @@
+"""Many data sets under one `jax.vmap` of `rj.sample`, beside a warm loop over them.
+
+Each data set is ten noisy readings of s theta, where theta ~ N(m, 4 I) has three coordinates and
+the sign s is unknown. The posterior is exactly two Gaussians, whose weights depend on the data.
+"""
+
+import warnings
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy import special
+
+import raptor_jax as rj
+from benchmarks import measures
+from benchmarks.cases import pooled
+from benchmarks.measures import Answers, timed
+from benchmarks.tables import failures, table
+from benchmarks.workers import Row, parser_for, run_tasks
+
+OPTIONS = {"num_chains": 32, "num_draws": 256, "num_components": 2}
+NUM_READINGS, PRIOR_MEAN, PRIOR_VARIANCE = 10, np.full(3, 0.3), 4.0
+
+
+def logdensity_fn(theta: jax.Array, readings: jax.Array) -> jax.Array:
+    plus, minus = (-jnp.sum((readings - sign * theta[None]) ** 2) / 2 for sign in (1, -1))
+    return jnp.logaddexp(plus, minus) - jnp.sum((theta - PRIOR_MEAN) ** 2) / (2 * PRIOR_VARIANCE)
+
+
+def simulate(count: int) -> np.ndarray:
+    """Readings, (data set, reading, 3). Each theta has length 3, so the modes lie far apart."""
+    rng = np.random.default_rng(0)
+    directions = rng.normal(size=(count, 1, 3))
+    thetas = 3 * directions / np.linalg.norm(directions, axis=-1, keepdims=True)
+    return thetas + rng.normal(size=(count, NUM_READINGS, 3))
+
+
+def errors(draws: np.ndarray, readings: np.ndarray) -> dict[str, float]:
+    precision, total = NUM_READINGS + 1 / PRIOR_VARIANCE, readings.sum(axis=0)
+    centres = (np.stack([total, -total]) + PRIOR_MEAN / PRIOR_VARIANCE) / precision
+    weights = special.softmax(precision * (centres**2).sum(axis=1) / 2)
+    mean = weights @ centres
+    deviation = np.sqrt(1 / precision + weights @ (centres - mean) ** 2)
+    found = measures.estimates(draws, (draws @ total < 0).astype(int))
+    return measures.errors(found, Answers(mean, deviation, weights))
+
+
+def measure(method: str, count: int) -> Row:
+    warnings.simplefilter("ignore", rj.SamplingWarning)
+    data, upper = simulate(count), np.full(3, 8.0)
+
+    def fit(key: jax.Array, readings: jax.Array) -> jax.Array:
+        options = {"bounds": (-upper, upper), "args": (readings,), "progress": False, **OPTIONS}
+        return rj.sample(key, logdensity_fn, **options).draws
+
+    def loop(keys: jax.Array, data: np.ndarray) -> list[jax.Array]:
+        return [fit(key, readings) for key, readings in zip(keys, data, strict=True)]
+
+    fit_all = jax.jit(jax.vmap(fit)) if method == "vmap" else loop
+    first_keys, keys = jax.random.split(jax.random.key(0), (2, count))
+    cold = timed(fit_all, first_keys, data)[1]
+    draws, warm = timed(fit_all, keys, data)
+    each = [errors(pooled(one), data[i]) for i, one in enumerate(jax.device_get(draws))]
+    found = {f"{name}_errors": [error[name] for error in each] for name in ("weight", "mean")}
+    return {"cold": cold, "warm": warm, **found}
+
+
+def main(argv: list[str] | None = None) -> None:
+    parser = parser_for("batching", __doc__)
+    parser.add_argument("--count", type=int, default=256, help="the number of data sets")
+    parser.add_argument("--precision", choices=["float32", "float64"], default="float64")
+    options = parser.parse_args(argv)
+    shared = {"count": options.count, "precision": options.precision}
+    tasks = [{"method": method, **shared} for method in ("loop", "vmap")]
+    rows = run_tasks("benchmarks.batching", tasks, options)
+    header = ["method", "cold s", "warm s", "warm s a data set", "as a share of the loop's"]
+    header += ["weight error", "worst", "mean error", "worst"]
+    lines = (
+        [
+            *(row[name] for name in ("method", "cold", "warm")),
+            row["warm"] / options.count,
+            row["warm"] / rows[0].get("warm", np.nan),
+            *(reduce(row["weight_errors"]) for reduce in (np.mean, np.max)),
+            *(reduce(row["mean_errors"]) for reduce in (measures.root_mean_square, np.max)),
+        ]
+        for row in rows
+        if "failure" not in row
+    )
+    setting = ", ".join(f"{name}={value}" for name, value in OPTIONS.items())
+    title = f"{options.count} data sets on one core, {options.precision}, {setting}"
+    print(table(title, header, lines) + failures(rows, ["method"]), end="")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,1 @@
+"""`rj.sample` beside other samplers, on the same targets: python -m benchmarks.peers."""

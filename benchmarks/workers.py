@@ -1,0 +1,128 @@
+"""Running a benchmark's tasks, each in a new process with no compilation cache.
+
+A task is a dict of the keyword arguments of a function `measure`, except that "precision" sets
+JAX's float type. Outcomes are appended to a file of JSON lines as they finish, where a task's last
+line is the one that counts.
+
+This module imports neither NumPy nor JAX: a worker must be pinned before they size their threads.
+"""
+
+import argparse
+import importlib
+import json
+import os
+import queue
+import subprocess
+import sys
+import time
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from typing import Any
+
+RESULTS = Path(__file__).parent / "results"
+
+Task = dict[str, Any]
+Row = dict[str, Any]
+
+
+def parser_for(name: str, description: str | None) -> argparse.ArgumentParser:
+    """A command line with the options that `run_tasks` reads."""
+    parser = argparse.ArgumentParser(
+        prog=f"python -m benchmarks.{name}",
+        description=description,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    add = parser.add_argument
+    add("--jobs", type=int, default=1, metavar="N", help="workers at once, each on its own core")
+    add("--resume", action="store_true", help="reuse each task's last saved result, however old")
+    add("--timeout", type=float, default=1800, metavar="SECONDS", help="for one worker")
+    add("--output", type=Path, default=RESULTS / f"{name}.jsonl", help="the file of raw results")
+    return parser
+
+
+def run_tasks(
+    module: str, tasks: list[Task], options: argparse.Namespace, is_pinned: bool = True
+) -> list[Row]:
+    """Each task joined with what `module.measure` returned, or with a "failure" that says why not.
+
+    Tasks start in the order given.
+    """
+    cores = available_cores()
+    if not 1 <= options.jobs <= (len(cores) if is_pinned else 1):
+        raise SystemExit(
+            f"--jobs must be from 1 to {len(cores) if is_pinned else 1} here, but got "
+            f"{options.jobs}. Workers that share a core would spoil each other's times."
+        )
+    options.output.parent.mkdir(parents=True, exist_ok=True)
+    outcomes = _saved(options.output) if options.resume else {}
+    waiting = [task for task in tasks if _name(task) not in outcomes]
+    idle: queue.SimpleQueue[int] = queue.SimpleQueue()
+    for core in cores[-options.jobs :]:
+        idle.put(core)
+
+    def run(number: int, task: Task) -> None:
+        core, began = idle.get(), time.perf_counter()
+        try:
+            outcome = _launch(module, task, core if is_pinned else None, options.timeout)
+        finally:
+            idle.put(core)
+        outcomes[_name(task)] = outcome
+        with options.output.open("a", encoding="utf-8") as file:
+            file.write(json.dumps({"task": task, "outcome": outcome}) + "\n")
+        status = outcome.get("failure", f"{time.perf_counter() - began:.0f} s")
+        print(f"[{number + 1}/{len(waiting)}] {_name(task)}: {status}", file=sys.stderr)
+
+    with ThreadPoolExecutor(options.jobs) as pool:
+        list(pool.map(run, range(len(waiting)), waiting))
+    return [task | outcomes[_name(task)] for task in tasks]
+
+
+def available_cores() -> list[int]:
+    if hasattr(os, "sched_getaffinity"):
+        return sorted(os.sched_getaffinity(0))
+    return list(range(os.cpu_count() or 1))
+
+
+def _name(task: Task) -> str:
+    return " ".join(f"{key}={value}" for key, value in task.items())
+
+
+def _saved(path: Path) -> dict[str, Row]:
+    lines = path.read_text(encoding="utf-8").splitlines() if path.exists() else []
+    last = {_name(entry["task"]): entry["outcome"] for entry in map(json.loads, lines)}
+    return {name: outcome for name, outcome in last.items() if "failure" not in outcome}
+
+
+def _launch(module: str, task: Task, core: int | None, timeout: float) -> Row:
+    arguments = {key: value for key, value in task.items() if key != "precision"}
+    environment = os.environ | {
+        "JAX_ENABLE_COMPILATION_CACHE": "false",
+        "JAX_ENABLE_X64": str(task["precision"] == "float64"),
+    }
+    try:
+        process = subprocess.run(
+            [sys.executable, "-m", "benchmarks.workers", json.dumps([module, arguments, core])],
+            cwd=Path(__file__).parents[1],
+            env=environment,
+            capture_output=True,
+            text=True,
+            timeout=timeout,
+        )
+    except subprocess.TimeoutExpired:
+        return {"failure": f"no answer in {timeout:g} s"}
+    if process.returncode:
+        print(process.stderr, file=sys.stderr)
+        last_words = process.stderr.strip().rpartition("\n")[2]
+        return {"failure": f"exit status {process.returncode}: {last_words}"}
+    return json.loads(process.stdout.splitlines()[-1])
+
+
+def _work(module: str, arguments: Task, core: int | None) -> None:
+    if core is not None and hasattr(os, "sched_setaffinity"):
+        os.sched_setaffinity(0, {core})
+    outcome = importlib.import_module(module).measure(**arguments)
+    print("\n" + json.dumps(outcome, default=lambda array: array.tolist()))
+
+
+if __name__ == "__main__":
+    _work(*json.loads(sys.argv[1]))
