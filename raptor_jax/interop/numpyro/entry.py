@@ -1,0 +1,56 @@
+"""`sample_model`: `sample` for a NumPyro model."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import chex
+
+from raptor_jax.base import streams
+from raptor_jax.driver.entry import sample
+from raptor_jax.driver.result import Result, transformed
+from raptor_jax.interop.numpyro.model import Model, as_density, check_function
+from raptor_jax.interop.numpyro.prior import survey_prior
+
+_OPTIONS = (
+    *("num_chains", "num_draws", "thin", "num_components", "effort"),
+    *("progress", "checkpoint", "mesh"),
+)
+
+
+def sample_model(
+    key: chex.PRNGKey | int,
+    model: Callable[..., Any],
+    *model_args: Any,
+    model_kwargs: Mapping[str, Any] | None = None,
+    starts: Mapping[str, Any] | None = None,
+    **options: Any,
+) -> Result:
+    """Find the modes of a NumPyro model's posterior, weigh them, and draw from it.
+
+    The search starts from prior draws. In the result, `draws` and `modes().means` hold the latent
+    sites on the constrained scale, `aux` the deterministic sites, and `logdensity` the log joint
+    density. With proper priors, `log_evidence()` is the log marginal likelihood. The mixture, and
+    the coordinates that warnings name, are on NumPyro's unconstrained scale.
+
+    Args:
+        key: a PRNG key or an integer seed.
+        model: a function whose latent sites are all continuous.
+        *model_args: its positional arguments.
+        model_kwargs: its keyword arguments.
+        starts: more places to search from: constrained values of latent sites, with a leading
+            axis. Sites that are left out are drawn from the prior.
+        **options: `num_chains`, `num_draws`, `thin`, `num_components`, `effort`, `progress`,
+            `checkpoint` and `mesh`, as in `rj.sample`.
+    """
+    check_function(model)
+    if unknown := [name for name in options if name not in _OPTIONS]:
+        raise TypeError(
+            f"The options of sample_model are {', '.join(_OPTIONS)}, but got {', '.join(unknown)}. "
+            f'Pass keyword arguments of the model as model_kwargs={{"{unknown[0]}": ...}}.'
+        )
+    bound = Model(model, model_args, dict(model_kwargs or {}))
+    position, starts, is_data_traced = survey_prior(bound, streams.key_words(key), starts)
+    logdensity_fn, args = as_density(bound, is_data_traced)
+    result = sample(key, logdensity_fn, position, starts=starts, args=args, has_aux=True, **options)
+    latent, deterministic, log_joint = result.aux
+    return transformed(result, latent, log_joint, deterministic)
