@@ -244,7 +244,7 @@ def finish(
     with np.errstate(all="ignore"):
         figures, means, ranks = assess(kept, frozen, totals, space)
     mixture, cost = frozen.state.mixture, totals.cost
-    arrays = layout.unflatten(kept.position), kept.logdensity, kept.aux
+    arrays: tuple = layout.unflatten(kept.position), kept.logdensity, kept.aux
     arrays += ranks[kept.mode], kept.is_accepted
     if not is_traced(kept):
         cost = int(cost)
@@ -252,7 +252,8 @@ def finish(
         # Draws that outgrow memory stay on disk, as read-only maps.
         if fits_in_memory(sum(leaf.nbytes for leaf in jax.tree.leaves(kept))):
             arrays = jax.tree.map(_on_device, arrays)
-    return Result(*arrays, mixture, cost, _Details(figures, means, space), layout)
+    fields = *arrays, mixture, cost, _Details(figures, means, space), layout
+    return Result(*fields)
 
 
 def transformed(result: Result, draws: Tree, logdensity: Array, aux: Tree) -> Result:
@@ -262,6 +263,9 @@ def transformed(result: Result, draws: Tree, logdensity: Array, aux: Tree) -> Re
     centres = namespace(flat).broadcast_to(flat[:1, 0], (size, flat.shape[2]))
     with np.errstate(all="ignore"):
         means, found = label_means(flat, host[1], centres, None), mixing(flat)
+    # Constants, such as the zeros of a Cholesky factor, have no diagnostics.
+    blank = namespace(found).where(found.deviation > 0, 0, np.nan)
+    found = found._replace(rhat=found.rhat + blank, effective_size=found.effective_size + blank)
     details = result._details._replace(mode_means=means, transformed=found)
     return dataclasses.replace(
         result, draws=draws, logdensity=logdensity, aux=aux, _details=details

@@ -15,9 +15,7 @@ from numpyro.util import is_prng_key
 
 from raptor_jax.base import streams
 from raptor_jax.base.backend import Array, full_precision, is_traced
-from raptor_jax.diagnostics.advice import Figures, SamplingWarning, advise
-from raptor_jax.diagnostics.evidence import Evidence
-from raptor_jax.diagnostics.mixing import Mixing
+from raptor_jax.diagnostics.advice import SamplingWarning, advise_on_search
 from raptor_jax.driver.hosted import warm_up_hosted
 from raptor_jax.driver.inputs import read_domain
 from raptor_jax.driver.job import Job
@@ -28,7 +26,6 @@ from raptor_jax.samplers.jumping import jumping_kernel
 from raptor_jax.samplers.kernel import over_chains
 from raptor_jax.samplers.state import State
 from raptor_jax.space.layout import Layout
-from raptor_jax.warmup.plan import Frozen
 
 
 @functools.partial(
@@ -126,7 +123,8 @@ class RAPTOR(MCMCKernel):
         options = {"args": args, "has_aux": True, "num_chains": len(rng_key), **self._options}
         job = Job.of(key, logdensity_fn, domain, **options)
         frozen, has_gradient = warm_up_hosted(job, self._progress_bar)
-        for sentence in _doubts(frozen, domain.layout):
+        doubts = frozen.notes.left_out, frozen.notes.is_exhausted, frozen.notes.is_flat
+        for sentence in advise_on_search(*doubts, domain.layout):
             warnings.warn(sentence, SamplingWarning, stacklevel=4)
 
         state, groups = frozen.state, frozen.notes.groups
@@ -171,24 +169,3 @@ class RAPTOR(MCMCKernel):
 
     def get_diagnostics_str(self, state: RAPTORState) -> str:
         return f"acc. prob={np.asarray(state.accept_prob).mean():.2f}"
-
-
-def _doubts(frozen: Frozen, layout: Layout) -> list[str]:
-    """The advice for a run whose only figures are warm-up's."""
-    notes, zero, zeros = frozen.notes, np.zeros(()), np.zeros(layout.size + 1)
-    means = np.append(zeros[1:], frozen.state.logdensity.mean())
-    figures = Figures(
-        parameters=Mixing(means, zeros, zeros, zeros, zeros),
-        modes=Mixing(*np.ones((5, 1))),
-        crossings=zeros[:1],
-        expected_weights=np.ones(1),
-        num_frozen=zeros[1:],
-        evidence=Evidence(zero, zero),
-        left_out=notes.left_out,
-        is_exhausted=notes.is_exhausted,
-        is_flat=notes.is_flat,
-        num_nan=zero,
-        num_infinite=zero,
-        fault=zeros[1:],
-    )
-    return advise(figures, layout, (len(frozen.state.logdensity), 1))

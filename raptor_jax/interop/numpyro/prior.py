@@ -118,7 +118,7 @@ def _program(template: _Template) -> Program:
 
 
 def _run(model: Model, structure: Any, constants: list, *inputs: Any) -> Sites:
-    reach = fingerprint((model.function, constants)), jax.config.jax_enable_x64
+    reach = fingerprint((model.function, constants)), jax.dtypes.canonicalize_dtype(float)
     program = _program(_Template(reach, structure, model.function, constants))
     is_inline = is_traced(program.trace(*inputs).jaxpr.consts, jax.device_put(np.zeros(())))
     return program.inline(*inputs) if is_inline else program(*inputs)
