@@ -2,11 +2,11 @@
 
 import subprocess
 import sys
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
 from scipy import stats
+from shown_result import shown_result
 
 import raptor_jax as rj
 from raptor_jax import plot
@@ -23,19 +23,7 @@ DRAWS = np.random.default_rng(0).normal(size=(5, 40, 3))
 MODES = (DRAWS[..., 0] > 0).astype(int)
 
 
-def result_with(constrain):
-    """The parts of a `Result` that the plots read."""
-    return SimpleNamespace(
-        draws={"a": DRAWS[..., 0], "b": DRAWS[..., 1:]},
-        names=["a", "b[0]", "b[1]"],
-        mode=MODES,
-        modes=lambda: SimpleNamespace(weights=np.array([0.7, 0.3]), errors=np.array([0.01, 0.02])),
-        mixture=MIXTURE,
-        constrain=constrain,
-    )
-
-
-RESULT = result_with(np.exp)
+NAMES = ["a", "b[0]", "b[1]"]
 
 
 @pytest.fixture(autouse=True)
@@ -45,7 +33,7 @@ def close_figures():
 
 
 def test_ellipses_hold_their_mass_on_the_users_scale_and_skip_empty_components():
-    ax = plot.ellipses(RESULT, ("b[1]", "a"), mass=0.8)
+    ax = plot.ellipses(MIXTURE, ("b[1]", "a"), mass=0.8, constrain=np.exp, names=NAMES)
     assert len(ax.lines) == 2
     offsets = np.log(ax.lines[0].get_xydata()) - MIXTURE.means[0, [2, 0]]
     squares = np.sum(offsets @ np.linalg.inv(COVARIANCE[np.ix_([2, 0], [2, 0])]) * offsets, axis=1)
@@ -54,11 +42,11 @@ def test_ellipses_hold_their_mass_on_the_users_scale_and_skip_empty_components()
 
 
 def test_periodic_coordinates_draw_nothing_across_the_seam():
-    result = result_with(lambda x: (x + np.pi) % (2 * np.pi) - np.pi)
-    steps = np.abs(np.diff(plot.ellipses(result).lines[0].get_xydata(), axis=0))
+    result, plane = shown_result(), ("angle", "<b>")
+    steps = np.abs(np.diff(plot.ellipses(result, plane).lines[0].get_xdata()))
     assert np.isnan(steps).any()
     assert np.nanmax(steps) < 0.2
-    corners = plot.regions(result, resolution=50).collections[0].get_coordinates()
+    corners = plot.regions(result, plane, resolution=50).collections[0].get_coordinates()
     assert np.all(np.diff(corners[0, :, 0]) > 0)
 
 
@@ -77,29 +65,40 @@ def test_regions_colour_each_cell_by_the_densest_component():
     np.testing.assert_array_equal(np.all(tints == tints[is_first][0], axis=-1), is_first)
 
 
+def test_a_results_regions_take_the_colours_of_their_modes():
+    result = shown_result()
+    limits = ((-7, 7), (-3.5, 3.5))
+    tints = plot.regions(result, (2, 3), limits=limits, resolution=20).collections[0].get_array()
+    bars = plot.mode_weights(result).patches
+    for tint, bar in zip((tints[1, 1], tints[-2, -2]), bars, strict=True):
+        np.testing.assert_allclose(tint, 0.7 + 0.3 * np.array(bar.get_facecolor()[:3]))
+
+
 def test_scatter_colours_draws_by_mode_on_the_given_axes():
-    _, given = plt.subplots()
-    assert plot.scatter(RESULT, ("a", -1), max_points=50, ax=given) is given
+    result, given = shown_result(), plt.subplots()[1]
+    assert plot.scatter(result, ("x[0]", -1), max_points=50, ax=given) is given
     dots = given.collections[0]
     points, shades = np.asarray(dots.get_offsets()), dots.get_facecolors()
     assert len(points) == 50
-    assert set(map(tuple, points)) <= set(map(tuple, DRAWS[..., [0, 2]].reshape(-1, 2)))
+    assert set(map(tuple, points)) <= set(
+        map(tuple, np.reshape(result.draws["x"], (-1, 2)).tolist())
+    )
     is_right = points[:, 0] > 0
     np.testing.assert_array_equal(np.all(shades == shades[is_right][0], axis=1), is_right)
-    assert len(given.lines) == 2
-    assert not plot.scatter(RESULT, mixture=False).lines
+    assert len(given.lines) == len(result.mixture.weights)
+    assert not plot.scatter(result, mixture=False).lines
     assert len(plot.scatter(DRAWS, mixture=MIXTURE).lines) == 2
 
 
 def test_traces_show_every_draw_of_the_chosen_chains():
-    ax = plot.traces(RESULT, "b[0]", chains=[4, 1])
+    ax = plot.traces(DRAWS, "b[0]", chains=[4, 1], names=NAMES)
     shown = [dots.get_offsets()[:, 1] for dots in ax.collections]
     np.testing.assert_array_equal(shown, DRAWS[[4, 1], :, 1])
     assert len(plot.traces(DRAWS[:2, :, 0]).collections) == 2
 
 
 def test_pairs_count_every_draw_and_render():
-    axes = plot.pairs(RESULT, ["b[1]", "a"])
+    axes = plot.pairs(DRAWS, ["b[1]", "a"], modes=MODES, names=NAMES)
     assert axes[0, 0].patches[-1].get_data().values.sum() == MODES.size
     assert (axes[1, 0].get_xlabel(), axes[1, 0].get_ylabel()) == ("b[1]", "a")
     axes[0, 0].figure.canvas.draw()
@@ -107,10 +106,11 @@ def test_pairs_count_every_draw_and_render():
 
 
 def test_mode_weights_have_bars_of_two_standard_errors():
-    ax = plot.mode_weights(RESULT, exact=[0.75, 0.25])
-    assert [bar.get_height() for bar in ax.patches] == [0.7, 0.3]
+    weights, errors, *_ = shown_result().modes()
+    ax = plot.mode_weights(shown_result(), exact=[0.7, 0.3])
+    np.testing.assert_allclose([bar.get_height() for bar in ax.patches], weights)
     ends = np.array(ax.collections[0].get_segments())[..., 1]
-    np.testing.assert_allclose(ends, [[0.68, 0.72], [0.26, 0.34]])
+    np.testing.assert_allclose(ends, np.transpose([weights - 2 * errors, weights + 2 * errors]))
 
 
 def test_cdf_distance_averages_replications():
@@ -122,7 +122,10 @@ def test_cdf_distance_averages_replications():
 @pytest.mark.parametrize(
     ("call", "message"),
     [
-        (lambda: plot.scatter(RESULT, ("a", "c")), r"names a, b\[0\], b\[1\], but got 'c'"),
+        (
+            lambda: plot.scatter(DRAWS, ("a", "c"), names=NAMES),
+            r"names a, b\[0\], b\[1\], but got 'c'",
+        ),
         (lambda: plot.scatter(DRAWS, (1, 1)), "two different"),
         (lambda: plot.scatter(DRAWS[0]), r"draws\[None\]"),
         (lambda: plot.scatter(DRAWS, modes=MODES[0]), r"shape \(5, 40\)"),
@@ -141,11 +144,7 @@ def test_bad_arguments_are_refused_before_a_figure_is_made(call, message):
     assert not plt.get_fignums()
 
 
-def test_without_matplotlib_the_import_works_and_a_call_gives_the_install_command():
-    script = (
-        "import sys; sys.modules['matplotlib'] = None\n"
-        "from raptor_jax import plot; print('imported'); plot.mode_weights([1.0])"
-    )
-    run = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
-    assert "imported" in run.stdout
-    assert 'pip install "matplotlib"' in run.stderr
+def test_importing_the_package_imports_no_extra():
+    extras = {"arviz", "blackjax", "matplotlib", "numpyro"}
+    script = f"import sys, raptor_jax.interop.blackjax; assert not {extras} & set(sys.modules)"
+    subprocess.run([sys.executable, "-c", script], check=True)

@@ -7,19 +7,14 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from raptor_jax.base.extras import import_extra
+
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
 def pyplot() -> ModuleType:
-    try:
-        from matplotlib import pyplot
-    except ImportError as error:
-        raise ImportError(
-            "rj.plot needs matplotlib, which could not be imported. Install it with "
-            'pip install "matplotlib", or install raptor_jax with its "plot" extra.'
-        ) from error
-    return pyplot
+    return import_extra("matplotlib.pyplot", "plot")
 
 
 def axes_or_new(ax: Axes | None) -> Axes:

@@ -11,7 +11,14 @@ from numpy.typing import ArrayLike
 from raptor_jax.base.checks import check_count
 from raptor_jax.plot.canvas import axes_or_new, colours, pyplot
 from raptor_jax.plot.components import ellipses
-from raptor_jax.plot.inputs import Chains, Coordinate, as_chains, index_of, is_result, plane_of
+from raptor_jax.plot.inputs import (
+    Chains,
+    Coordinate,
+    as_chains,
+    has_own_mixture,
+    index_of,
+    plane_of,
+)
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -32,8 +39,8 @@ def scatter(
     Args:
         draws: a `Result`, or an array or pytree with the axes (chain, draw, ...).
         coordinates: the horizontal and the vertical one, by name or place in the flat position.
-        mixture: an `rj.Mixture` on the scale of the draws. A `Result` brings its own; pass False
-            to leave that out.
+        mixture: an `rj.Mixture` on the scale of the draws. A result of `rj.sample` brings its
+            own; pass False to leave that out.
         modes: labels (chain, draw) that colour the draws. A `Result` brings its own.
         names: of all the coordinates. A `Result` brings its own.
         max_points: the most draws to show; a fixed random subset is taken.
@@ -48,7 +55,7 @@ def scatter(
     plane, shown = plane_of(coordinates, chains.names), _subset(chains, max_points)
     ax = axes_or_new(ax)
     _dots(ax, chains, plane, shown)
-    if mixture is None and is_result(draws):
+    if mixture is None and has_own_mixture(draws):
         mixture = draws
     if mixture is not None and mixture is not False:
         ellipses(mixture, plane, names=chains.names, ax=ax)

@@ -9,8 +9,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from raptor_jax.base.checks import check_count
+from raptor_jax.driver.result import Result
 from raptor_jax.plot.canvas import axes_or_new, colours
-from raptor_jax.plot.inputs import Constrain, Coordinate, as_components, plane_of
+from raptor_jax.plot.inputs import Constrain, Coordinate, as_components, component_modes, plane_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -77,10 +78,10 @@ def regions(
     """Colour a plane by region: the component whose own density is highest, whatever its weight.
 
     With more than two coordinates this is a slice through the regions (Craiu and Di Narzo,
-    arXiv:0903.5292, section 5). Distances are not measured across a periodic coordinate's seam.
+    arXiv:0903.5292, section 5). A periodic coordinate is unrolled about the heaviest component.
 
     Args:
-        mixture: an `rj.Mixture` or a `Result`.
+        mixture: an `rj.Mixture`, or a `Result`, whose regions take the colours of their modes.
         coordinates: the horizontal and the vertical one, by number or name.
         point: where the other coordinates are held, (d,), on the mixture's scale; by default the
             mean of the heaviest component.
@@ -97,7 +98,7 @@ def regions(
         >>> rj.plot.regions(mixture, limits=((-5, 5), (-5, 5))).get_xlabel()
         'x[0]'
     """
-    mixture, to_picture, names = as_components(mixture, constrain, names)
+    source, (mixture, to_picture, names) = mixture, as_components(mixture, constrain, names)
     plane, resolution = plane_of(coordinates, names), check_count("resolution", resolution)
     used = np.flatnonzero(mixture.weights > 0)
     mixture = mixture._make(part[used] for part in mixture)
@@ -126,7 +127,11 @@ def regions(
     # Row by row, so that memory stays small with many components and coordinates.
     grid = np.stack(np.meshgrid(across, up), axis=-1)
     labels = used[np.array([mixture.region_slice(point, plane, row) for row in grid])]
-    tints = 0.6 + 0.4 * colours(labels)
+    tints = 0.7 + 0.3 * colours(labels)
+    if isinstance(source, Result):
+        # Regions take the colour of their mode, as the draws do, so borders must part them.
+        tints = 0.7 + 0.3 * colours(component_modes(source)[labels])
+        tints[1:][labels[1:] != labels[:-1]] = tints[:, 1:][labels[:, 1:] != labels[:, :-1]] = 1
     ax.pcolormesh(shown[kept[0], plane[0]], shown[kept[1], plane[1]], tints, zorder=0)
     ax.collections[-1].set_rasterized(True)
     ax.set(xlabel=names[plane[0]], ylabel=names[plane[1]])

@@ -7,7 +7,9 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from raptor_jax.driver.result import Result
 from raptor_jax.mixture.gaussian import Mixture
+from raptor_jax.space.periodic import wrap
 
 Coordinate = int | str
 Constrain = Callable[[Any], Any]
@@ -29,12 +31,13 @@ class Components(NamedTuple):
     names: list[str]
 
 
-def is_result(source: Any) -> bool:
-    return hasattr(source, "draws") and hasattr(source, "constrain")
+def has_own_mixture(source: Any) -> bool:
+    """Whether `source` is a result whose mixture maps onto its draws, coordinate by coordinate."""
+    return isinstance(source, Result) and source._details.transformed is None
 
 
 def as_chains(source: Any, modes: Any, names: Sequence[str] | None) -> Chains:
-    if is_result(source):
+    if isinstance(source, Result):
         modes = source.mode if modes is None else modes
         names = source.names if names is None else names
         source = source.draws
@@ -59,10 +62,15 @@ def as_chains(source: Any, modes: Any, names: Sequence[str] | None) -> Chains:
 def as_components(
     source: Any, constrain: Constrain | None, names: Sequence[str] | None
 ) -> Components:
-    if is_result(source):
+    if isinstance(source, Result):
+        if not has_own_mixture(source):
+            raise ValueError(
+                "The mixture must share its coordinates with the draws, but this result is of a "
+                "NumPyro model. Pass result.mixture to see it on the unconstrained scale."
+            )
         constrain = source.constrain if constrain is None else constrain
         names = source.names if names is None else names
-        source = source.mixture
+        source = _unrolled(source)
     if not isinstance(source, Mixture):
         raise TypeError(
             f"mixture must be an rj.Mixture or a Result, but got {type(source).__name__}. Pass "
@@ -74,6 +82,28 @@ def as_components(
         lambda x: x if constrain is None else np.asarray(constrain(x)),
         _checked_names(names, mixture.means.shape[1]),
     )
+
+
+def component_modes(result: Result) -> np.ndarray:
+    """For each component, the mode of the draw that lies nearest its mean."""
+    step = max(result.mode.size // 20_000, 1)
+    draws, modes = jax.tree.map(lambda x: np.asarray(x)[:, ::step], (result.draws, result.mode))
+    mixture, space = jax.device_get((result.mixture, result._details.space))
+    free = space.unconstrain(result._layout.flatten(draws).reshape(modes.size, -1).T)
+    nearest = []
+    for mean, covariance in zip(mixture.means, mixture.covariances, strict=True):
+        offsets = wrap(free - mean[:, None], space.periods)
+        nearest.append((offsets**2 / np.diag(covariance)[:, None]).sum(0).argmin())
+    return modes.ravel()[nearest]
+
+
+def _unrolled(result: Result) -> Mixture:
+    """The mixture, with periodic means moved to the heaviest component's side of the seam."""
+    mixture, periods = jax.device_get((result.mixture, result._details.space.periods))
+    if periods is None:
+        return mixture
+    centre = mixture.means[mixture.weights.argmax(), None]
+    return mixture._replace(means=centre + wrap((mixture.means - centre).T, periods).T)
 
 
 def index_of(coordinate: Coordinate, names: list[str]) -> int:

@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from raptor_jax.driver.result import Result
 from raptor_jax.plot.canvas import axes_or_new, colours
-from raptor_jax.plot.inputs import is_result
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -34,7 +34,7 @@ def mode_weights(
         >>> len(rj.plot.mode_weights([0.7, 0.3], [0.01, 0.01]).patches)
         2
     """
-    if is_result(weights):
+    if isinstance(weights, Result):
         weights = weights.modes()
     if hasattr(weights, "errors"):
         weights, errors = weights.weights, weights.errors if errors is None else errors
