@@ -252,7 +252,7 @@ def finish(
         # Draws that outgrow memory stay on disk, as read-only maps.
         if fits_in_memory(sum(leaf.nbytes for leaf in jax.tree.leaves(kept))):
             arrays = jax.tree.map(_on_device, arrays)
-    fields = *arrays, mixture, cost, _Details(figures, means, space), layout
+    fields: tuple = *arrays, mixture, cost, _Details(figures, means, space), layout
     return Result(*fields)
 
 
