@@ -44,6 +44,7 @@ def advise(figures: Figures, layout: Layout, shape: tuple[int, int]) -> list[str
     """One sentence or two for each reason for doubt. `shape` is (chains, draws)."""
     return [
         *_on_density(figures, layout),
+        *advise_on_search(figures.left_out, figures.is_exhausted, figures.is_flat, layout),
         *_on_precision(figures, layout),
         *_on_modes(figures, shape),
         *_on_mixing(figures, layout, shape),
@@ -72,10 +73,27 @@ def _on_density(figures: Figures, layout: Layout) -> Iterator[str]:
             f"{layout.describe(figures.fault)}. They were treated as outside the support. If that "
             "is meant, return -inf there or pass bounds; if not, the draws miss that region."
         )
-    if figures.is_flat.any():
+
+
+def advise_on_search(
+    left_out: Array, is_exhausted: Array, is_flat: Array, layout: Layout
+) -> Iterator[str]:
+    """The doubts that warm-up alone can raise."""
+    if is_flat.any():
         yield (
-            f"The density does not fall off along {_listed(layout.names, figures.is_flat)}, so it "
+            f"The density does not fall off along {_listed(layout.names, is_flat)}, so it "
             "may be improper. Add a prior, or pass finite bounds."
+        )
+    if left_out > _MIN_WEIGHT:
+        yield (
+            "More modes were found than there are components, and an estimated "
+            f"{left_out:.1%} of the mass was left out of the mixture. Raise "
+            "num_components, or remove symmetries from the model."
+        )
+    if is_exhausted:
+        yield (
+            "The search was still finding new modes when it reached its limit, so some are "
+            "probably missing. Raise effort, narrow the bounds, or pass starts."
         )
 
 
@@ -101,17 +119,6 @@ def _on_precision(figures: Figures, layout: Layout) -> Iterator[str]:
 
 
 def _on_modes(figures: Figures, shape: tuple[int, int]) -> Iterator[str]:
-    if figures.left_out > _MIN_WEIGHT:
-        yield (
-            "More modes were found than there are components, and an estimated "
-            f"{figures.left_out:.1%} of the mass was left out of the mixture. Raise "
-            "num_components, or remove symmetries from the model."
-        )
-    if figures.is_exhausted:
-        yield (
-            "The search was still finding new modes when it reached its limit, so some are "
-            "probably missing. Raise effort, narrow the bounds, or pass starts."
-        )
     weights = np.maximum(figures.modes.mean, figures.expected_weights)
     # A short run visits a small mode seldom, however well it mixes.
     possible = shape[0] * (shape[1] - 1) * weights * (1 - weights)

@@ -53,6 +53,8 @@ def accept(
 ) -> tuple[Chains, Outcome]:
     """Accept or reject. A proposal whose density is not finite is outside the support."""
     log_ratio = (logdensity - chains.logdensity) + proposal.log_correction
+    if chains.place.tilt is not None:
+        log_ratio += jnp.log(chains.place.tilt / proposal.place.tilt)
     is_valid = jnp.isfinite(logdensity) & ~jnp.isnan(log_ratio)
     probability = jnp.where(is_valid, jnp.exp(jnp.minimum(log_ratio, 0)), 0)
     is_accepted = uniform < probability

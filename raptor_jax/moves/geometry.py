@@ -26,6 +26,9 @@ class Tails(NamedTuple):
     freedom: Float[Array, ""]
     destinations: Float[Array, "K K"]
     """Column k holds the cumulative probabilities of the components to jump to from k."""
+    umbrella: Float[Array, " K"]
+    """The chains sample p / (the mean of these under the responsibilities). Warm-up uses that to
+    visit light components often; otherwise they are all one."""
 
 
 class Geometry(NamedTuple):
@@ -51,6 +54,8 @@ class Place(NamedTuple):
     """The responsibilities under q, up to a factor for each chain."""
     log_q: Float[Array, " chain"] | None = None
     """Up to a constant: see `tail_roots`."""
+    tilt: Float[Array, " chain"] | None = None
+    """The divisor of p: see `Tails.umbrella`."""
 
 
 def geometry_of(
@@ -89,7 +94,7 @@ def locate(geometry: Geometry, position: Float[Array, "d chain"]) -> Place:
     distances = distances_at(geometry, place)
     if geometry.tails is None:
         return place._replace(distances=distances)
-    roots, freedom, _ = geometry.tails
+    roots, freedom, _, umbrella = geometry.tails
     power = (freedom + len(position)) / 2
     spans = roots[:, None] * (freedom + distances)
     least = spans.min(0)
@@ -97,7 +102,11 @@ def locate(geometry: Geometry, position: Float[Array, "d chain"]) -> Place:
     for bit in range(int(max_freedom(len(position)) + len(position)).bit_length() - 1):
         shares *= jnp.where(power.astype(np.int32) >> bit & 1, base, 1)
         base *= base
-    return place._replace(shares=shares, log_q=jnp.log(shares.sum(0)) - power * jnp.log(least))
+    total = shares.sum(0)
+    log_q = jnp.log(total) - power * jnp.log(least)
+    return place._replace(
+        shares=shares, log_q=log_q, tilt=(shares * umbrella[:, None]).sum(0) / total
+    )
 
 
 def _whiten(geometry: Geometry, position: Array) -> Float[Array, "K+1 d chain"]:

@@ -52,6 +52,7 @@ class Chunk(NamedTuple):
     position: Float[Array, "chain draw d"]
     logdensity: Float[Array, "chain draw"]
     log_q: Float[Array, "chain draw"]
+    tilt: Float[Array, "chain draw"]
     component: Int[Array, "chain draw"]
     """The most responsible one."""
     attempts: Attempts
@@ -61,19 +62,21 @@ class Chunk(NamedTuple):
 class Packed(NamedTuple):
     """A chunk as two arrays of floats. XLA compiles three kernels for every array that it keeps."""
 
-    draws: Float[Array, "chain draw d+8"]
+    draws: Float[Array, "chain draw d+9"]
     tally: Float[Array, "chain d+3"]
 
     @property
     def position(self) -> Float[Array, "chain draw d"]:
-        return self.draws[..., 8:]
+        return self.draws[..., 9:]
 
     def unpack(self) -> Chunk:
-        logdensity, log_q, own, move, component, *rest = (self.draws[..., i] for i in range(8))
+        logdensity, log_q, tilt, own, move, component, *rest = (
+            self.draws[..., i] for i in range(9)
+        )
         own, move, component = (labels.astype(np.int32) for labels in (own, move, component))
         attempts = Attempts(move, component, rest[0], rest[1], rest[2] > 0)
         tally = Tally(*self.tally[:, :3].T, self.tally[:, 3:])
-        return Chunk(self.position, logdensity, log_q, own, attempts, tally)
+        return Chunk(self.position, logdensity, log_q, tilt, own, attempts, tally)
 
 
 def advance(
@@ -108,7 +111,10 @@ def advance_packed(
         carry = lax.fori_loop(index * stride, (index + 1) * stride, step, carry)
         (place, logdensity), attempt, _ = carry
         numbers = rows(
-            logdensity, place.log_q + state.adaptation.tuning.log_q_offset, argmax(place.shares)
+            logdensity,
+            place.log_q + state.adaptation.tuning.log_q_offset,
+            place.tilt,
+            argmax(place.shares),
         )
         return carry, jnp.concatenate([numbers, attempt, place.position])
 

@@ -46,7 +46,8 @@ class Tuning(NamedTuple):
     roots: Float[Array, " K"]
     log_q_offset: Float[Array, ""]
     destinations: Float[Array, "K K"]
-    """As in `Tails`."""
+    umbrella: Float[Array, " K"]
+    """This, `roots` and `destinations` are as in `Tails`."""
     periods: Float[Array, " d"] | None
 
 
@@ -56,10 +57,11 @@ def proposal_weights(weights: Array) -> Array:
     return (1 - _EVEN_SHARE) * weights + _EVEN_SHARE * even
 
 
-def aim(state: State, groups: Array | None = None) -> State:
-    """Set q from the state's mixture. With `groups`, jumps stay within a group."""
+def aim(state: State, weights: Array | None = None, groups: Array | None = None) -> State:
+    """Set q from the state's mixture, or with other `weights`. Jumps stay within any `groups`."""
     mixture, adaptation = state.mixture, state.adaptation
-    xp, weights = namespace(mixture, groups), proposal_weights(mixture.weights)
+    weights = proposal_weights(mixture.weights) if weights is None else weights
+    xp = namespace(mixture, weights, groups)
     table = xp.broadcast_to(weights[:, None], weights.shape * 2)
     if groups is not None:
         table = xp.where(groups[:, None] == groups[None], table, 0)
@@ -151,6 +153,7 @@ def first_tuning(size: int, dimension: int, dtype: Any) -> Tuning:
         roots=np.ones(size, dtype),
         log_q_offset=np.zeros((), dtype),
         destinations=np.zeros((size, size), dtype),
+        umbrella=np.ones(size, dtype),
         periods=None,
     )
 
@@ -174,7 +177,7 @@ def jumping_kernel(
 ) -> Kernel:
     def prepare(state: State) -> tuple[Geometry, Propose]:
         tuning: Tuning = state.adaptation.tuning
-        tails = Tails(tuning.roots, tuning.freedom, tuning.destinations)
+        tails = Tails(tuning.roots, tuning.freedom, tuning.destinations, tuning.umbrella)
         geometry = geometry_of(state.mixture.means, state.adaptation.factors, tuning.periods, tails)
         local = np.eye(len(geometry.means), dtype=geometry.means.dtype)
         shares = walk.with_global(local, global_weight)

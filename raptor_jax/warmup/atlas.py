@@ -5,16 +5,18 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from raptor_jax.base.backend import Array, Tree, choose, join, namespace, normalize, take
+from raptor_jax.base.backend import Array, divide, join, namespace, normalize, take
 from raptor_jax.mixture.gaussian import Mixture
 from raptor_jax.mixture.online import regularize
 from raptor_jax.mixture.student import StudentMixture
 from raptor_jax.samplers.jumping import Tuning, aim, first_tuning
 from raptor_jax.samplers.sampler import first_state
-from raptor_jax.samplers.state import State
+from raptor_jax.samplers.state import State, with_tuning
 from raptor_jax.space.periodic import wrap
+from raptor_jax.warmup.grouping import group_sums
 from raptor_jax.warmup.problem import Problem, pack
 
+_FLATNESS = 0.35
 _SIZES = (4, 16, 64, 256, 1024)  # programs are compiled for these numbers of components only
 
 
@@ -99,7 +101,7 @@ def padded(components: Components, size: int) -> Components:
     return with_weights(take(components, index), weights)
 
 
-def to_state(problem: Problem, atlas: Atlas, key: Array, size: int, is_open: Tree) -> State:
+def to_state(problem: Problem, atlas: Atlas, key: Array, size: int, is_open: bool) -> State:
     """`jumping_raptor`'s state. Unless `is_open`, chains jump only within their own group."""
     components = padded(atlas.components, size)
     mixture = components.mixture
@@ -107,4 +109,18 @@ def to_state(problem: Problem, atlas: Atlas, key: Array, size: int, is_open: Tre
     global_covariance = regularize(mixture.marginal_covariance()[None], problem.space.lower.dtype)
     points = wrap(atlas.points, problem.periods).T
     state = first_state(key, points, atlas.values, mixture, global_covariance[0], tuning)
-    return aim(state, choose(is_open, 0 * components.groups, components.groups))
+    if is_open:
+        return aim(state)
+    weights = spread_weights(mixture.weights, components.groups)
+    umbrella = namespace(weights).where(weights > 0, divide(mixture.weights, weights), 1)
+    return aim(with_tuning(state, tuning._replace(umbrella=umbrella)), weights, components.groups)
+
+
+def spread_weights(weights: Array, groups: Array) -> Array:
+    """Each component's share of the chains while it is being fitted.
+
+    Groups keep their weight, but within one the light components get far more than theirs. A tail
+    is then seen well enough to be split again, and so the mixture grows outwards along it.
+    """
+    raised = weights**_FLATNESS
+    return group_sums(groups, weights) * divide(raised, group_sums(groups, raised))

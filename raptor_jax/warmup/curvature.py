@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from raptor_jax.base.backend import Array, diagonal, diagonal_matrices, namespace, while_loop
+from raptor_jax.space.periodic import wrap
 from raptor_jax.warmup.problem import Problem
 
 # The most that an axis may be stretched or shrunk in each pass. The narrowing range bisects walls.
@@ -56,7 +57,7 @@ def measure(
         whitening = turn.mT @ (peaks.whitening / first[:, :, None]) / second[:, :, None]
         log_masses = peaks.log_masses + xp.log(first * second).sum(1)
         peaks = peaks._replace(axes=axes, whitening=whitening, log_masses=log_masses)
-        peaks, decrements, calls = _newton_step(problem, peaks, gradient)
+        peaks, decrements, calls = _newton_step(problem, _within_periods(problem, peaks), gradient)
         change = (abs(xp.log(first)) + abs(xp.log(second))).max(1)
         is_settled = ((change < 0.25) & (decrements < 0.1)) | ~xp.isfinite(peaks.values)
         return _Pass(peaks, decrements, is_settled, state.number + 1, state.cost + cost + calls)
@@ -80,6 +81,21 @@ def measure(
 def conditional_scales(whitening: Float[Array, "peak d d"]) -> Float[Array, "peak d"]:
     """Each coordinate's deviation when the others are held fixed."""
     return 1 / namespace(whitening).sqrt((whitening**2).sum(1))
+
+
+def _within_periods(problem: Problem, peaks: Peaks) -> Peaks:
+    """Probes further than a quarter of a period would come round again."""
+    if problem.periods is None:
+        return peaks
+    xp, periods = problem.xp, problem.periods[None]
+    deviations = xp.sqrt((peaks.axes**2).sum(2))
+    factors = xp.where(periods > 0, xp.minimum(periods / (4 * deviations), 1), 1)
+    return peaks._replace(
+        points=wrap(peaks.points.T, problem.periods).T,
+        axes=peaks.axes * factors[:, :, None],
+        whitening=peaks.whitening / factors[:, None],
+        log_masses=peaks.log_masses + xp.log(factors).sum(1),
+    )
 
 
 def _probe(problem: Problem, peaks: Peaks, reach: float) -> tuple[Array, Array, int]:

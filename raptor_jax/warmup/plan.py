@@ -24,8 +24,10 @@ from raptor_jax.warmup.atlas import (
     to_state,
     with_weights,
 )
-from raptor_jax.warmup.grouping import group_components, group_sums
+from raptor_jax.warmup.curvature import Peaks
+from raptor_jax.warmup.grouping import group_components, group_sums, join_slopes
 from raptor_jax.warmup.problem import Problem, resample
+from raptor_jax.warmup.refit import Draws
 from raptor_jax.warmup.rounds import Engine, Run
 from raptor_jax.warmup.search import Findings, Hints, climb_from, search
 from raptor_jax.warmup.seeding import seed
@@ -81,7 +83,9 @@ def warm_up(problem: Problem, key: Array, hints: Hints, num_chains: int) -> tupl
         problem, engine, atlas, keys[4], 2 - (problem.effort < 0.5), True
     )
     gain = tune.measured_gain(run.positions, stride)
-    stride = tune.choose_stride(atlas.tuning, gain, 1.5, problem.effort)
+    stride = tune.choose_stride(
+        atlas.tuning, gain, 3 if problem.is_differentiable else 1.5, problem.effort
+    )
 
     mixture = atlas.components.mixture
     q = atlas.student(problem)._replace(
@@ -89,6 +93,7 @@ def warm_up(problem: Problem, key: Array, hints: Hints, num_chains: int) -> tupl
     )
     count = max(round(16384 * min(problem.effort, 1) ** 1.3), 256)
     ratios, _, _, cost = _propose(problem, q, keys[5], count)
+    left_out = xp.maximum(left_out, _uncovered(problem, findings.survey.peaks, q, run.draws))
     is_flat, probes = flat_directions(problem, run.draws)
     groups = padded(atlas.components, engine.size).groups
     notes = Notes(
@@ -100,7 +105,7 @@ def warm_up(problem: Problem, key: Array, hints: Hints, num_chains: int) -> tupl
     chain = index * max(problem.population // num_chains, 1) % problem.population
     draw = -1 - index // problem.population % run.values.shape[1]
     atlas = atlas._replace(points=run.positions[chain, draw].T, values=run.values[chain, draw])
-    state = to_state(problem, atlas, streams.fold(key, 6), engine.size, xp.asarray(True))
+    state = to_state(problem, atlas, streams.fold(key, 6), engine.size, True)
     return Frozen(state, stride, notes), engine.has_gradient
 
 
@@ -120,12 +125,12 @@ def _starts_with_gradient(problem: Problem) -> bool:
 
 
 def _fit(problem: Problem, key: Array, findings: Findings) -> tuple[Atlas, Engine, Run, Array]:
-    """Rounds until the components settle. The last round's draws come from the last components."""
+    """Rounds until the components settle; also returns the last run, and the mass left out."""
     xp = problem.xp
     atlas, size, left_out = seed(problem, key, findings)
     engine = Engine(size, _starts_with_gradient(problem))
     length = rounds.num_chunks(problem, len(atlas.components.groups))
-    max_rounds = max(round(14 * problem.effort**0.3), 4)
+    max_rounds = max(round(10 * problem.effort**0.3), 4)
 
     def fit_from(atlas: Atlas, engine: Engine, key: Array) -> tuple[Atlas, Run]:
         if engine.has_gradient:
@@ -136,12 +141,12 @@ def _fit(problem: Problem, key: Array, findings: Findings) -> tuple[Atlas, Engin
             atlas, _, number, _ = carry
             round_key = streams.fold(key, number + 1)
             atlas, run = rounds.run_chains(problem, engine, atlas, round_key, length, False)
-            may_split = (number >= 1) & (number < max_rounds - 2)
+            may_split = number < max_rounds - 2
             atlas, is_settled = rounds.improve(problem, engine, atlas, run, number, may_split)
             return atlas, run, number + 1, is_settled & (number >= 1)
 
         shape = problem.population, length * rounds.CHUNK
-        shapes = (*shape, problem.dimension), shape, (3, NUM_MOVES, size)
+        shapes = (*shape, problem.dimension), shape, shape, (3, NUM_MOVES, size)
         run = Run(*(xp.zeros(shape, problem.dtype) for shape in shapes))
         start = atlas, run, xp.asarray(0), xp.asarray(False)
         return while_loop(lambda c: ~c[3] & (c[2] < max_rounds), fit_round, start)[:2]
@@ -162,8 +167,9 @@ def _weigh(problem: Problem, atlas: Atlas, run: Run, key: Array) -> tuple[Atlas,
     xp, draws, q = problem.xp, run.draws, atlas.student(problem)
     components, weights = atlas.components, q.mixture.weights
     terms = q.terms(q.distances(draws.points))
-    shares = softmax(terms)
-    groups = group_components(shares, draws.values)
+    shares = softmax(terms) * draws.weights[None]
+    emphasized = shares * rounds.emphasis_of(components)[:, None]
+    groups = group_components(normalize(emphasized), draws.values)
     count = max(round(4096 * min(problem.effort, 1)), 256)
     ratios, labels, points, cost = _propose(problem, q, key, count)
 
@@ -178,18 +184,34 @@ def _weigh(problem: Problem, atlas: Atlas, run: Run, key: Array) -> tuple[Atlas,
         Ratios(chain_ratios[sparse], members @ shares[:, sparse]),
         Ratios(ratios, xp.where(is_drawn[None], members[:, labels], 0)),
     )
-    is_visited = group_sums(groups, shares.sum(1)) >= 4
+    is_visited = group_sums(groups, emphasized.sum(1)) >= 4
     log_masses = xp.where(is_visited, log_z + xp.log(weights), components.log_masses)
     masses = softmax(xp.where(weights > 0, log_masses, -np.inf))
+    groups, calls = join_slopes(problem, q, groups, emphasized, draws.values)
     components = with_weights(components._replace(groups=groups), masses)
     atlas = rounds.deal(
-        problem, atlas, components, draws, shares, streams.uniform(key, (1,), problem.dtype)[0]
+        problem,
+        atlas,
+        components,
+        masses,
+        draws,
+        emphasized,
+        streams.uniform(key, (1,), problem.dtype)[0],
     )
     components = keep_components(components, group_sums(groups, masses) > 1e-5, len(groups))
 
     excess = join(chain_ratios - log_z[shares.argmax(0)], ratios - log_z[labels])
     outliers = join(draws.points.T, points.T)[xp.argsort(-excess)[: 4 * problem.population : 4]].T
-    return atlas._replace(components=components, cost=atlas.cost + cost), outliers
+    return atlas._replace(components=components, cost=atlas.cost + cost + calls), outliers
+
+
+def _uncovered(problem: Problem, peaks: Peaks, q: StudentMixture, draws: Draws) -> Array:
+    """The share of the mass in firm peaks that q all but misses."""
+    xp = problem.xp
+    log_z = xp.median(draws.values[::16] - q.logdensity(draws.points[:, ::16]))
+    excess = peaks.values - q.logdensity(peaks.points.T) - log_z
+    is_missed = peaks.is_firm & (excess > 10 + problem.dimension / 2)
+    return 1 - softmax(join(log_z[None], xp.where(is_missed, peaks.log_masses, -np.inf)))[0]
 
 
 def _propose(problem: Problem, q: StudentMixture, key: Array, count: int) -> tuple:

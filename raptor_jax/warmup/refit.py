@@ -12,6 +12,7 @@ from raptor_jax.base.backend import (
     diagonal_matrices,
     divide,
     namespace,
+    normalize,
     repeat,
     softmax,
 )
@@ -27,28 +28,31 @@ class Draws(NamedTuple):
 
     points: Float[Array, "d n"]
     values: Float[Array, " n"]
+    weights: Float[Array, " n"]
+    """These undo the umbrella."""
 
 
 def refit(
-    q: StudentMixture, draws: Draws, num_iterations: int, dtype: np.dtype
+    q: StudentMixture, draws: Draws, emphasis: Array, num_iterations: int, dtype: np.dtype
 ) -> tuple[StudentMixture, Float[Array, " K"]]:
     """EM for Student-t components; also returns how far each moved, as a divergence.
 
     In many dimensions a round's draws give a noisier covariance than the one in hand. So each
     component moves only as far as two independent halves of the draws agree that it should.
+    `emphasis` turns a component's weight into its number of draws, which the umbrella raised.
     `dtype` is the chains', in which the covariances must stay positive definite.
     """
     xp, (dimension, count) = namespace(draws), draws.points.shape
 
     def weigh(q: StudentMixture) -> tuple[Array, Array, Array]:
         distances = q.distances(draws.points)
-        shares = softmax(q.terms(distances))
+        shares = softmax(q.terms(distances)) * draws.weights[None] * emphasis[:, None]
         return shares * ((q.freedom + dimension) / (q.freedom + distances)), shares, distances
 
     def iterate(_: Array, current: StudentMixture) -> StudentMixture:
         pulls, shares, _ = weigh(current)
         batch = moments(current.mixture.means, draws.points, pulls, q.periods)
-        mixture = _absorb(q.mixture, batch)._replace(weights=shares.mean(1))
+        mixture = _absorb(q.mixture, batch)._replace(weights=normalize(shares.sum(1) / emphasis))
         return _with_mixture(current, mixture, dtype)
 
     current = repeat(num_iterations - 1, iterate, q)
@@ -60,7 +64,7 @@ def refit(
     shift, covariance = _agreed(*halves)
     colouring = q.factors.colouring
     mixture = Mixture(
-        shares.mean(1),
+        normalize(shares.sum(1) / emphasis),
         q.mixture.means + (colouring @ shift[:, :, None])[:, :, 0],
         colouring @ covariance @ colouring.mT,
     )
@@ -134,13 +138,12 @@ def _trust(first: Array, second: Array) -> Float[Array, " K"]:
 
 
 def _best_freedom(distances: Float[Array, "1 n"], dimension: int) -> Array:
-    """The likeliest on a grid, given each draw's squared distance from its own component."""
+    """Half the likeliest on a grid, given each draw's squared distance from its own component.
+
+    Tails that are too heavy cost a few rejections; tails that are too light trap chains.
+    """
     xp = namespace(distances)
-    grid = xp.asarray(
-        np.unique(usable_freedom(np.geomspace(2, max_freedom(dimension), 8), dimension)),
-        distances.dtype,
-    )
-    scores = student_scores(xp.zeros_like(grid), distances, dimension, grid[:, None])
-    return grid[
-        xp.nan_to_num(scores.mean(1) + student_constant(dimension, grid), nan=-np.inf).argmax()
-    ]
+    grid = xp.asarray(np.geomspace(3, 2 * max_freedom(dimension), 8), distances.dtype)
+    scores = student_scores(xp.zeros_like(grid), distances, dimension, grid[:, None]).mean(1)
+    best = grid[xp.nan_to_num(scores + student_constant(dimension, grid), nan=-np.inf).argmax()]
+    return usable_freedom(xp.maximum(best / 3, 2), dimension)

@@ -15,6 +15,7 @@ from raptor_jax.base.backend import (
     divide,
     join,
     logsumexp,
+    namespace,
     normalize,
     scan,
     softmax,
@@ -25,7 +26,14 @@ from raptor_jax.mixture.student import StudentMixture
 from raptor_jax.moves.accept import GRADIENT, INDEPENDENT
 from raptor_jax.samplers.frozen import CHUNK
 from raptor_jax.warmup import tuning as tune
-from raptor_jax.warmup.atlas import Atlas, Components, keep_components, to_state, with_weights
+from raptor_jax.warmup.atlas import (
+    Atlas,
+    Components,
+    keep_components,
+    spread_weights,
+    to_state,
+    with_weights,
+)
 from raptor_jax.warmup.grouping import group_components, group_sums
 from raptor_jax.warmup.peaks import NEGLIGIBLE
 from raptor_jax.warmup.problem import Problem, resample
@@ -33,8 +41,8 @@ from raptor_jax.warmup.refit import Draws, refit
 from raptor_jax.warmup.seeding import allocation
 from raptor_jax.warmup.splitting import propose_splits
 
-_GOOD_ENOUGH = 0.8  # an acceptance rate of independent draws that leaves little to gain
-_SPLIT_GAIN = 0.004  # in mean log likelihood over a mode
+_LEAST_SHARE = 1e-6  # of its mode, for a component to be kept
+_SPLIT_GAIN = 0.01  # in mean log likelihood, times a low power of the component's share
 _SETTLED = 0.02  # divergence between two rounds' components
 
 
@@ -51,13 +59,16 @@ class Run(NamedTuple):
     positions: Array
     """Of shape (chain, draw, d)."""
     values: Array
+    weights: Array
     tally: Array
 
     @property
     def draws(self) -> Draws:
         chains = np.argsort(np.arange(len(self.values)) % 2, kind="stable")
         points = self.positions[chains].reshape(-1, self.positions.shape[-1]).T
-        return Draws(points.copy(), self.values[chains].reshape(-1))
+        return Draws(
+            points.copy(), self.values[chains].reshape(-1), self.weights[chains].reshape(-1)
+        )
 
     @property
     def acceptance(self) -> Array:
@@ -68,7 +79,7 @@ class Run(NamedTuple):
 def num_chunks(problem: Problem, count: int) -> int:
     """The length of a round: enough draws for `count` covariances."""
     wanted = count * (64 + problem.dimension**2) * 2 * min(problem.effort, 4)
-    return min(max(math.ceil(wanted / (CHUNK * problem.population)), 2), 12)
+    return min(max(math.ceil(wanted / (CHUNK * problem.population)), 3), 12)
 
 
 def run_chains(
@@ -87,17 +98,17 @@ def run_chains(
         cost = atlas.cost + CHUNK * atlas.stride * problem.population + extra
         atlas = atlas._replace(points=state.position.T, values=state.logdensity, cost=cost)
         atlas = atlas.tuned(tune.tune_steps(atlas.tuning, tally, weights))
-        return (atlas, state.iteration), Run(chunk.position, chunk.logdensity, tally)
+        return (atlas, state.iteration), Run(chunk.position, chunk.logdensity, chunk.tilt, tally)
 
     (atlas, _), runs = scan(run_chunk, (atlas, xp.zeros(2, np.uint32)), length)
-    positions, values = (
+    positions, values, tilts = (
         xp.moveaxis(part, 0, 1).reshape(problem.population, -1, *part.shape[3:])
-        for part in runs[:2]
+        for part in runs[:3]
     )
-    run = Run(positions, values, runs.tally.sum(0))
+    run = Run(positions, values, tilts, runs.tally.sum(0))
     reach = divide(weights, group_sums(components.groups, weights))
     tuning, gain = tune.share_moves(atlas.tuning, run.tally, reach, engine.has_gradient)
-    stride = tune.choose_stride(tuning, gain, 0.7, min(problem.effort, 1) / 2)
+    stride = tune.choose_stride(tuning, gain, 2, min(problem.effort, 1) / 2)
     return atlas.tuned(tuning)._replace(stride=stride), run
 
 
@@ -108,37 +119,44 @@ def improve(
     xp, draws, old = problem.xp, run.draws, atlas.components
     is_present = old.mixture.weights > 0
     overlaps = problem.is_traced or len(set(old.groups.tolist())) < len(old.groups)
-    q, moved = refit(atlas.student(problem), draws, 3 if overlaps else 1, problem.space.lower.dtype)
+    emphasis = emphasis_of(old)
+    q, moved = refit(
+        atlas.student(problem), draws, emphasis, 3 if overlaps else 1, problem.space.lower.dtype
+    )
     terms = q.terms(q.distances(draws.points))
-    shares = softmax(terms)
+    responsibilities = softmax(terms)
+    shares = responsibilities * draws.weights[None] * emphasis[:, None]
     counts = shares.sum(1)
-    groups = group_components(shares, draws.values)
+    groups = group_components(normalize(shares), draws.values)
 
-    # Each draw's p / q estimates the mass; a low power of it shrugs off chains still in transit.
-    ratios = (draws.values - logsumexp(terms)) / 4
-    log_masses = 4 * logsumexp((xp.log(normalize(shares.T)) + ratios[:, None]))
+    log_masses = typical_ratios(draws.values - logsumexp(terms), shares)
     is_visited = counts >= 4
     log_masses = xp.where(is_visited, log_masses + xp.log(q.mixture.weights), old.log_masses)
     best = shares.argmax(1)
     anchors = choose(is_visited, (draws.points.T[best], draws.values[best]), old[-2:])
     components = Components(q.mixture, log_masses, groups, old.steps, *anchors)
 
-    within = divide(counts + 1e-3, group_sums(groups, counts + 1e-3))
-    group_masses = group_sums(groups, softmax(log_masses))
+    masses = softmax(log_masses)
+    group_masses = group_sums(groups, masses)
+    within = divide(masses, group_masses)
     margin = xp.maximum(NEGLIGIBLE - 5 * number, NEGLIGIBLE / 2)
     # A component that started the round with chains, and lost them all, was not on any mass.
-    is_deserted = ~is_visited & (old.mixture.weights * problem.population >= 1.5)
-    keep = is_present & ~is_deserted & (xp.log(group_masses) > -margin) & (within > 1e-3)
+    is_deserted = ~is_visited & (old.mixture.weights * emphasis * problem.population >= 1.5)
+    keep = is_present & ~is_deserted & (xp.log(group_masses) > -margin) & (within > _LEAST_SHARE)
+    # A light component earns its place only by covering ground that the others do not.
+    ownership = divide((shares * responsibilities).sum(1), counts)
+    keep &= ~is_visited | (within > 0.03) | (ownership > 0.3)
     keep |= xp.arange(len(keep)) == xp.where(is_visited, log_masses, -np.inf).argmax()
     weights = normalize(xp.where(keep, allocation(xp.log(group_masses)) * within, 0))
     components = with_weights(components, weights)
-    atlas = deal(problem, atlas, components, draws, shares, (number * 0.618 + 0.3) % 1)
+    spread = spread_weights(weights, groups)
+    atlas = deal(problem, atlas, components, spread, draws, shares, (number * 0.618 + 0.3) % 1)
 
     importance = within * xp.minimum(group_masses * 30, 1)
-    may_split &= (run.acceptance < _GOOD_ENOUGH) & (keep.sum() < engine.size)
+    may_split &= keep.sum() < engine.size
     is_split = xp.zeros_like(keep)
     if problem.is_traced or may_split:
-        worth = xp.where(keep & may_split, importance, 0)
+        worth = xp.where(keep & may_split & (importance > 1e-4), importance**0.3, 0)
         q = q._replace(mixture=components.mixture)
         components, is_split = _split(
             problem, components, q, draws, shares, worth, engine.size - keep.sum()
@@ -150,16 +168,37 @@ def improve(
     return atlas._replace(components=components, freedom=q.freedom), is_settled
 
 
+def emphasis_of(components: Components) -> Array:
+    """How many times its weight each component's share of the chains is."""
+    weights = components.mixture.weights
+    raised = divide(spread_weights(weights, components.groups), weights)
+    return namespace(weights).where(weights > 0, raised, 1)
+
+
+def typical_ratios(ratios: Array, shares: Array) -> Array:
+    """Each component's usual log p - log q: with its log weight, a rough log of its mass.
+
+    It is a clipped mean, so that neither chains in transit nor chains stuck in a tail can sway it.
+    """
+    xp = namespace(ratios, shares)
+    ratios, weights = ratios[::3], normalize(shares[:, ::3].T).T
+    typical = xp.full_like(shares[:, 0], xp.median(ratios))
+    for limit in 20, 10, 5, 3:
+        typical += (weights * xp.clip(ratios[None] - typical[:, None], -limit, limit)).sum(1)
+    return typical
+
+
 def deal(
     problem: Problem,
     atlas: Atlas,
     components: Components,
+    weights: Array,
     draws: Draws,
     shares: Array,
     offset: Array,
 ) -> Atlas:
-    """Restart the chains at recent draws, in the proportions of the components' weights."""
-    xp, weights = problem.xp, components.mixture.weights
+    """Restart the chains at recent draws, with each component's share given by `weights`."""
+    xp = problem.xp
     length = shares.shape[1] // problem.population
     is_recent = np.arange(shares.shape[1]) % length >= length - CHUNK // 2
     recent = shares[:, is_recent]

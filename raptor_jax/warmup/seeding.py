@@ -45,7 +45,9 @@ def seed(problem: Problem, key: Array, findings: Findings) -> tuple[Atlas, int, 
     has_room = keep.sum() < (problem.num_components or np.inf)
     has_background = has_room & (strays.sum() >= problem.population // 8)
     weights = normalize(xp.where(keep, allocation(peaks.log_masses), 0))
-    share = xp.where(has_background, 0.25 / (1 + keep.sum() / 16), 0).astype(weights.dtype)
+    share = xp.where(
+        has_background, strays.mean() / (1 + (keep & peaks.is_firm).sum() / 8), 0
+    ).astype(weights.dtype)
 
     covariances = regularize(peaks.axes @ peaks.axes.mT, problem.space.lower.dtype)
     means = wrap(peaks.points.T, problem.periods).T

@@ -7,9 +7,17 @@ on draws from chains that had no part in fitting it.
 
 from typing import NamedTuple
 
+import numpy as np
 from jaxtyping import Float
 
-from raptor_jax.base.backend import Array, divide, logsumexp, namespace, repeat, softmax
+from raptor_jax.base.backend import (
+    Array,
+    divide,
+    logsumexp,
+    namespace,
+    repeat,
+    softmax,
+)
 from raptor_jax.mixture.gaussian import Mixture
 from raptor_jax.mixture.student import StudentMixture
 from raptor_jax.space.periodic import wrap
@@ -17,6 +25,7 @@ from raptor_jax.warmup.problem import resample
 from raptor_jax.warmup.refit import Draws
 
 _RANK = 3
+_SHORTLIST = 6
 _ITERATIONS = 8
 
 
@@ -24,7 +33,7 @@ class Splits(NamedTuple):
     first: Mixture
     second: Mixture
     gains: Float[Array, " K"]
-    """In mean log likelihood over the component's draws, less twice its standard error."""
+    """In mean log likelihood over the component's draws, less its standard error."""
 
 
 class _Sample(NamedTuple):
@@ -65,7 +74,7 @@ def propose_splits(q: StudentMixture, draws: Draws, shares: Float[Array, "K n"])
     rows = xp.arange(size)
     rises = xp.clip(tested[rows, best] - tested[:, 0], -5, 5)
     seen = xp.clip(xp.minimum(shares[:, :half].sum(1), shares[:, half:].sum(1)), 1, width)
-    gains = xp.nan_to_num(rises.mean(1) - 2 * rises.std(1) / xp.sqrt(seen))
+    gains = xp.nan_to_num(rises.mean(1) - rises.std(1) / xp.sqrt(seen))
 
     axes = q.factors.colouring @ basis
     identity = xp.eye(basis.shape[2], dtype=basis.dtype)[None]
@@ -90,16 +99,29 @@ def _whitened_draws(q: StudentMixture, points: Array, shares: Array, width: int)
 
 
 def _odd_directions(whitened: Float[Array, "K d n"], freedom: Array) -> Float[Array, "K d rank"]:
-    """The directions whose fourth moments stray furthest from a Gaussian's."""
-    xp, (_, dimension, count) = namespace(whitened), whitened.shape
+    """The directions whose third and fourth moments stray furthest from a Gaussian's."""
+    xp, (size, dimension, count) = namespace(whitened), whitened.shape
+    whitened = whitened - whitened.mean(2, keepdims=True)
     radii = (whitened**2).sum(1, keepdims=True)
     # Tame the tails that q expects, or a few far draws would choose the directions.
     tamed = whitened * xp.sqrt((freedom + dimension) / (freedom + dimension + radii / 2))
+    variances, axes = xp.linalg.eigh(xp.nan_to_num(tamed @ tamed.mT / count))
+    tamed = (axes / xp.sqrt(xp.maximum(variances, 1e-3))[:, None]) @ axes.mT @ tamed
+
+    # A contraction of the fourth moments is cheap in any dimension, and makes a shortlist.
     radii = (tamed**2).sum(1, keepdims=True)
-    fourth = (tamed * (radii - radii.mean(2, keepdims=True))) @ tamed.mT / count
-    eigenvalues, vectors = xp.linalg.eigh(xp.nan_to_num(fourth))
-    oddness = abs(eigenvalues - eigenvalues[:, dimension // 2, None])
-    return xp.take_along_axis(vectors, xp.argsort(-oddness, axis=1)[:, None, :_RANK], 2)
+    eigenvalues, vectors = xp.linalg.eigh(xp.nan_to_num((tamed * radii) @ tamed.mT / count))
+    order = xp.argsort(-abs(eigenvalues - eigenvalues[:, dimension // 2, None]), axis=1)
+    vectors = xp.take_along_axis(vectors, order[:, None, :_SHORTLIST], 2)
+
+    inside, rank = vectors.mT @ tamed, vectors.shape[2]
+    pairs = (inside[:, :, None] * inside[:, None]).reshape(size, -1, count)
+    deltas = np.multiply.outer(*[np.eye(rank, dtype=pairs.dtype)] * 2)
+    gaussian = (deltas + deltas.swapaxes(1, 2) + deltas.swapaxes(1, 3)).reshape(1, rank, -1)
+    third = inside @ pairs.mT / count
+    fourth = (pairs @ pairs.mT / count).reshape(size, rank, -1) - gaussian
+    oddness = third @ third.mT + fourth @ fourth.mT / 8
+    return vectors @ xp.linalg.eigh(xp.nan_to_num(oddness))[1][:, :, : -_RANK - 1 : -1]
 
 
 def _reduce(whitened: Array, basis: Array) -> _Sample:

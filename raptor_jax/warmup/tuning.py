@@ -13,8 +13,15 @@ _MAX_LEAPFROGS = 24
 _MAX_WORK = 32  # density calls for each draw, at an effort of one
 
 # Every move keeps a share: each one frees chains from places where the others stick.
+
 _FLOORS = np.zeros(NUM_MOVES)
-_FLOORS[[WALK, INDEPENDENT, LOCAL, RIGID, GRADIENT]] = 0.04, 0.15, 0.1, 0.01, 0.0
+_FLOORS[[WALK, INDEPENDENT, LOCAL, RIGID, GRADIENT]] = (
+    0.04,
+    0.15,
+    0.1,
+    0.01,
+    0.0,
+)
 
 
 def tally_moves(attempts: Attempts, size: int, dimension: int) -> Float[Array, "3 move K"]:

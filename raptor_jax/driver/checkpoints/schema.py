@@ -78,7 +78,7 @@ def write_frozen(frozen: Frozen) -> Arrays:
         **_named(_MOVED, state[1:4]),
         **_named(_MIXTURE, state.mixture),
         **_named(_FACTORS, adaptation.factors),
-        **_named(_TUNING, adaptation.tuning[:-1]),
+        **_named(_TUNING, adaptation.tuning[:-2]),
         **_named(_NOTES, frozen.notes),
     }
 
@@ -86,7 +86,7 @@ def write_frozen(frozen: Frozen) -> Arrays:
 def read_frozen(arrays: Arrays, space: Space) -> Frozen:
     covariance = arrays["global_covariance"]
     factors = Factors(*_picked(arrays, _FACTORS))
-    tuning = Tuning._make([*_picked(arrays, _TUNING), space.periods])
+    tuning = Tuning._make([*_picked(arrays, _TUNING), np.ones_like(arrays["roots"]), space.periods])
     adaptation = Adaptation(np.zeros(2, np.uint32), covariance, 0 * covariance, factors, tuning)
     mixture = Mixture(*_picked(arrays, _MIXTURE))
     state = State._make([arrays["key"], *_picked(arrays, _MOVED), mixture, adaptation])
