@@ -74,8 +74,8 @@ def test_exact_draws_stay_exact_under_a_bad_frozen_mixture(sampler):
 
 def test_exact_draws_stay_exact_with_many_components():
     rng = np.random.default_rng(1)
-    covariances = rng.uniform(0.1, 3, (70, 1, 1)) * np.eye(2)
-    mixture = rj.Mixture(rng.random(70), 2 * rng.normal(size=(70, 2)), covariances)
+    covariances = rng.uniform(0.1, 3, (72, 1, 1)) * np.eye(2)
+    mixture = rj.Mixture(rng.random(72), 2 * rng.normal(size=(72, 2)), covariances)
     assert frozen_errors(rj.jumping_raptor(logdensity_fn, gradient_weight=0.3), mixture) < LIMIT
 
 

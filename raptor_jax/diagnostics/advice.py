@@ -87,7 +87,8 @@ def advise_on_search(
     if left_out > _MIN_WEIGHT:
         yield (
             "More modes were found than there are components, and an estimated "
-            f"{left_out:.1%} of the mass was left out of the mixture. Raise "
+            f"{left_out:.1%} of the mass was left out of the mixture. Chains may never "
+            "cross to it, so the weights reflect the starts. Raise "
             "num_components, or remove symmetries from the model."
         )
     if is_exhausted:

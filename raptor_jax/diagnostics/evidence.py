@@ -30,7 +30,7 @@ def log_evidence(
     xp, epsilon = namespace(chain_ratios, proposal_ratios), float(np.finfo(chain_ratios.dtype).eps)
     on_p = chain_ratios[:, :: min(-(-chain_ratios.size // _MAX_DRAWS), chain_ratios.shape[1])]
     if xp is np:
-        on_p, proposal_ratios = on_p.astype(float), proposal_ratios.astype(float)
+        on_p, proposal_ratios = on_p.astype(float, order="C"), proposal_ratios.astype(float)
     is_drawn = ~xp.isnan(proposal_ratios)
     on_q, weights = xp.where(is_drawn, proposal_ratios, -np.inf), is_drawn.astype(on_p.dtype)
     flat = on_p.reshape(-1)

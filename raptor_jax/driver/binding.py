@@ -27,7 +27,7 @@ _PROBES = 16  # populations to try before a density counts as nowhere finite
 
 
 def population_for(effort: float) -> int:
-    return 128 if effort >= 0.5 else 64 if effort >= 0.2 else 32
+    return 128 if effort >= 0.5 else 64 if effort >= 0.25 else 32 if effort > 0.1 else 16
 
 
 def cast(tree: Tree, dtype: Any) -> Tree:
@@ -73,7 +73,7 @@ def bind(job: Job, data: Data, call: Call | None, is_differentiable: bool) -> Pr
         heat=functools.partial(run, "searching", programs.heat, ()),
         climb=climb,
         advance=advance,
-        space=domain.space if call else jax.tree.map(jnp.asarray, domain.space),
+        space=domain.space,
         population=population_for(job.effort),
         effort=job.effort,
         is_differentiable=is_differentiable,

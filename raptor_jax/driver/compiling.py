@@ -8,9 +8,8 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
 import jax
-import numpy as np
 
-from raptor_jax.base.backend import full_precision, is_traced
+from raptor_jax.base.backend import full_precision
 
 # The programs are many small kernels. On CPUs these options halve the time to compile them, and
 # leave them about as fast. XLA drops options over time, so each set is tried before it is used.
@@ -25,7 +24,10 @@ _CPU_OPTIONS = (
 
 
 class Program:
-    """A function compiled once for each signature. Its first `num_static` arguments are static."""
+    """A function compiled once for each signature. Its first `num_static` arguments are static.
+
+    Inside a caller's trace, use `inline` instead of calling it.
+    """
 
     def __init__(self, function: Callable[..., Any], num_static: int = 0) -> None:
         self._jitted = jax.jit(function, static_argnums=range(num_static))
@@ -35,14 +37,12 @@ class Program:
         self.inline = full_precision(self._jitted)
 
     def __call__(self, *args: Any) -> Any:
-        if is_traced(args):
-            return self.inline(*args)
         return self.prepare(*args).result()(*args[self._num_static :])
 
     def prepare(self, *args: Any) -> Future:
         """Start compiling for such arguments, in a thread so that Ctrl-C is heard meanwhile."""
         leaves, structure = jax.tree.flatten(args[self._num_static :])
-        types = tuple((np.shape(leaf), getattr(leaf, "dtype", None)) for leaf in leaves)
+        types = tuple((getattr(leaf, "shape", ()), getattr(leaf, "dtype", None)) for leaf in leaves)
         signature = args[: self._num_static], structure, types
         if signature not in self._compiled:
             lowered = self.trace(*args).lower()

@@ -39,7 +39,7 @@ def place(mesh: Mesh | None, data: Data, state: State) -> tuple[Data, State]:
 def fetch(tree: Tree) -> Tree:
     """Whole NumPy arrays, in every process."""
     if all(leaf.is_fully_addressable for leaf in jax.tree.leaves(tree)):
-        return jax.device_get(tree)
+        return jax.tree.map(np.asarray, tree)
     return multihost_utils.process_allgather(tree, tiled=True)
 
 

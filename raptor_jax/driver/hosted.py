@@ -53,7 +53,7 @@ class _Host(NamedTuple):
     """Raises any exception that a black box has met."""
 
     def call(self, stage: str, program: Callable[..., Tree], inputs: tuple) -> Tree:
-        outputs = jax.device_get(program(*inputs))
+        outputs = [np.asarray(output) for output in program(*inputs)]
         self.check()
         return outputs
 
@@ -124,10 +124,14 @@ def _sample(host: _Host, store: Store) -> None:
     data, state = devices.place(job.mesh, job.data, store.state)
     progress.start_sampling(store.num_draws, job.num_draws)
     advance = functools.partial(job.programs.advance, store.has_gradient, job.mesh, data)
+    outputs = None
     while store.num_draws < job.num_draws:
-        outputs = advance(state, stride)
-        state = state._moved(*outputs[0])
-        moved, packed, draws = devices.fetch(outputs)
+        current = outputs or advance(state, stride)
+        state = state._moved(*current[0])
+        # The device works on the next chunk while the host files this one.
+        is_ahead = not store.is_durable and store.num_draws + CHUNK < job.num_draws
+        outputs = advance(state, stride) if is_ahead else None
+        moved, packed, draws = devices.fetch(current)
         check()
         chunk = packed.unpack()
         kept = records.keep(frozen, chunk, draws, jax.device_get(job.aux(draws.position)))

@@ -86,4 +86,5 @@ class Job:
         return self.num_chains * self.num_draws * sum(sizes)
 
     def aux(self, position: Array) -> Tree:
-        return self.programs.aux(self.data, position) if self.has_aux else None
+        program = self.programs.aux.inline if is_traced(position) else self.programs.aux
+        return program(self.data, position) if self.has_aux else None

@@ -47,6 +47,7 @@ class Programs:
 
     Attributes:
         aux_shapes: of the density's second output, or `None`.
+        whole_runs: the jitted functions of traced calls, by their settings.
         is_traced: whether it closes over a traced value.
     """
 
@@ -69,6 +70,7 @@ class Programs:
         self.evaluate, self.heat, self.aux = map(Program, (self._logdensity, self._heat, self._aux))
         self.climb = Program(self._climb, num_static=1)
         self.advance = Program(self._advance, num_static=2)
+        self.whole_runs: dict[Hashable, Callable] = {}
         self._is_differentiable: bool | None = None
 
     def is_differentiable(self, data: Data, population: int) -> bool:
@@ -165,7 +167,8 @@ def programs_for(
 
     def key() -> Hashable:
         reach = fingerprint((logdensity_fn, constants))
-        return reach, structure, types, has_aux, layout, jax.config.jax_enable_x64
+        setting = jax.config.jax_enable_x64, jax.config.jax_default_device
+        return reach, structure, types, has_aux, layout, setting
 
     programs = _cache.pop(key(), None)
     if programs is None:
@@ -179,4 +182,9 @@ def programs_for(
 
 def _type_of(array: Array) -> Hashable:
     kind = jax.typeof(array)
-    return kind.shape, kind.dtype, kind.weak_type
+    placement = (
+        array.sharding
+        if isinstance(array, jax.Array) and not is_traced(array) and array.committed
+        else None
+    )
+    return kind.shape, kind.dtype, kind.weak_type, placement

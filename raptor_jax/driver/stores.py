@@ -17,6 +17,7 @@ from raptor_jax.warmup.problem import Problem
 class Store:
     """Keeps a run in memory. `checkpoints.writing.FolderStore` keeps it in a checkpoint instead."""
 
+    is_durable = False
     state: State
     totals: Totals
     has_gradient: bool

@@ -1,25 +1,45 @@
 """`sample` inside the caller's own program: the same warm-up and chunks, with no side effects."""
 
+import dataclasses
+import functools
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from raptor_jax.base.backend import full_precision
+from raptor_jax.base.backend import Array, full_precision
 from raptor_jax.driver import records
 from raptor_jax.driver.binding import bind, cast, population_for
+from raptor_jax.driver.inputs import Domain
 from raptor_jax.driver.job import Job
+from raptor_jax.driver.programs import Data
 from raptor_jax.driver.result import Result, finish
 from raptor_jax.samplers.frozen import CHUNK
+from raptor_jax.space.layout import Layout
 from raptor_jax.warmup.plan import warm_up
+from raptor_jax.warmup.search import Hints
+
+
+def sample_traced(job: Job) -> Result:
+    """Under `jax.vmap` alone this is one program too, and a second call compiles nothing."""
+    cache = job.programs.whole_runs
+    name = (job.num_chains, job.num_draws, job.thin, job.num_components, job.effort, job.mesh)
+    if name not in cache:
+        no_arrays: dict[str, Any] = {"key": None, "data": None, "domain": None}
+        settings = dataclasses.replace(job, **no_arrays)
+        cache[name] = jax.jit(functools.partial(_sample, settings, job.domain.layout))
+    return cache[name](job.key, job.data, job.domain.hints)
 
 
 @full_precision
-def sample_traced(job: Job) -> Result:
-    layout = job.domain.layout
+def _sample(settings: Job, layout: Layout, key: Array, data: Data, hints: Hints) -> Result:
+    job = dataclasses.replace(
+        settings, key=key, data=data, domain=Domain(layout, data.space, hints, [])
+    )
     is_differentiable = job.programs.is_differentiable(job.data, population_for(job.effort))
     problem = bind(job, job.data, None, is_differentiable)
-    key, hints = jax.tree.map(jnp.asarray, (job.key, job.domain.hints))
     with np.errstate(all="ignore"):
         frozen, has_gradient = warm_up(problem, key, hints, job.num_chains)
     frozen = jax.tree.map(jnp.asarray, cast(frozen, layout.dtype))

@@ -215,4 +215,15 @@ def pick(cumulative: Float[Array, "K chain"], uniform: Array) -> Int[Array, " ch
 
 def pick_component(place: Place, uniform: Array) -> Int[Array, " chain"]:
     """Draw a component from the responsibilities under q."""
-    return pick(accumulate(place.shares), uniform)
+    assert place.shares is not None
+    size, count = place.shares.shape
+    if size <= 16 or size % 8:
+        return pick(accumulate(place.shares), uniform)
+    # First a run of eight, then one within it: far fewer running sums.
+    runs = place.shares.reshape(-1, 8, count)
+    totals = runs.sum(1)
+    cumulative = accumulate(totals)
+    run = pick(cumulative, uniform)
+    left = uniform * cumulative[-1] - select(cumulative - totals, run)
+    within = accumulate(select(runs, run))
+    return 8 * run + pick(within, jnp.clip(left / within[-1], 1e-30, 1))

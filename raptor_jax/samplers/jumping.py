@@ -31,7 +31,7 @@ from raptor_jax.samplers.sampler import Sampler
 from raptor_jax.samplers.state import State, with_tuning
 from raptor_jax.space.layout import Layout
 
-_EVEN_SHARE = 0.05  # of q's weight, spread evenly so that small modes are still proposed
+_FLATNESS = 0.6  # q weighs components by this power of their mass
 
 
 class Tuning(NamedTuple):
@@ -52,9 +52,8 @@ class Tuning(NamedTuple):
 
 
 def proposal_weights(weights: Array) -> Array:
-    """The mixture's weights, flattened a little. Empty components stay empty."""
-    even = normalize((weights > 0).astype(weights.dtype))
-    return (1 - _EVEN_SHARE) * weights + _EVEN_SHARE * even
+    """The mixture's weights, flattened so that small modes are entered, and so left, often."""
+    return normalize(weights**_FLATNESS)
 
 
 def aim(state: State, weights: Array | None = None, groups: Array | None = None) -> State:

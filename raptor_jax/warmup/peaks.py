@@ -76,13 +76,20 @@ def record(problem: Problem, survey: Survey, summits: Summits, scales: Array) ->
         is_pending &= ~is_tried & ~_explains(problem, new, summits).any(0)
         peaks, count = _merge(problem, survey.peaks, new)
         survey = Survey(peaks, survey.num_found + count, survey.cost + cost)
-        return survey, is_pending, patience - xp.where(count > 0, 1, 8)
+        return (
+            survey,
+            is_pending,
+            patience - xp.where(count > 0, 1, 12 if problem.effort >= 0.5 else 24),
+        )
 
     is_pending = xp.isfinite(summits.values) & ~_explains(problem, survey.peaks, summits).any(0)
     # When most climbs arrive, the few left far below them are just slow.
     arrived = xp.where(summits.is_converged & xp.isfinite(summits.values), summits.values, np.inf)
     is_straggler = ~summits.is_converged & (summits.values < arrived.min() - d - 10)
     is_pending &= ~is_straggler | (summits.is_converged.mean() < 0.75)
+    # A summit is too low to matter if even a very wide mode there would weigh nothing.
+    widths = xp.where(problem.space.is_finite, 10, 1e3 * xp.maximum(scales, 1))
+    is_pending &= summits.values + xp.log(widths).sum() > survey.peaks.log_masses[0] - NEGLIGIBLE
     start = survey, is_pending, xp.asarray(24)
     return while_loop(lambda carry: carry[1].any() & (carry[2] > 0), add_peaks, start)[0]
 

@@ -84,7 +84,7 @@ def warm_up(problem: Problem, key: Array, hints: Hints, num_chains: int) -> tupl
     )
     gain = tune.measured_gain(run.positions, stride)
     stride = tune.choose_stride(
-        atlas.tuning, gain, 3 if problem.is_differentiable else 1.5, problem.effort
+        atlas.tuning, gain, 2.4 if problem.is_differentiable else 1.5, problem.effort
     )
 
     mixture = atlas.components.mixture

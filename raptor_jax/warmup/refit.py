@@ -11,6 +11,7 @@ from raptor_jax.base.backend import (
     diagonal,
     diagonal_matrices,
     divide,
+    logsumexp,
     namespace,
     normalize,
     repeat,
@@ -72,7 +73,10 @@ def refit(
     growth = new.factors.log_scales - q.factors.log_scales
     moved = ((shift**2).sum(1) + diagonal(covariance).sum(1) - dimension) / 2 - growth
     own = xp.take_along_axis(distances, shares.argmax(0)[None], 0)
-    return new._replace(freedom=_best_freedom(own[:, ::4], dimension)), moved
+    # Chains that are still on their way to the mass would pass for heavy tails.
+    ratios = draws.values[::4] - logsumexp(current.terms(distances[:, ::4]))
+    has_arrived = ratios > xp.sort(ratios)[len(ratios) * 9 // 10] - 20 - dimension / 4
+    return new._replace(freedom=_best_freedom(own[:, ::4], has_arrived, dimension)), moved
 
 
 def _with_mixture(q: StudentMixture, mixture: Mixture, dtype: np.dtype) -> StudentMixture:
@@ -137,13 +141,14 @@ def _trust(first: Array, second: Array) -> Float[Array, " K"]:
     return namespace(first).clip(divide((first * second).sum(axes), energy), 0, 1)
 
 
-def _best_freedom(distances: Float[Array, "1 n"], dimension: int) -> Array:
-    """Half the likeliest on a grid, given each draw's squared distance from its own component.
+def _best_freedom(distances: Float[Array, "1 n"], is_used: Array, dimension: int) -> Array:
+    """A third of the likeliest on a grid, given each draw's squared distance from its own component.
 
     Tails that are too heavy cost a few rejections; tails that are too light trap chains.
     """
     xp = namespace(distances)
     grid = xp.asarray(np.geomspace(3, 2 * max_freedom(dimension), 8), distances.dtype)
-    scores = student_scores(xp.zeros_like(grid), distances, dimension, grid[:, None]).mean(1)
+    scores = student_scores(xp.zeros_like(grid), distances, dimension, grid[:, None])
+    scores = xp.where(is_used[None], scores, 0).sum(1) / is_used.sum().astype(scores.dtype)
     best = grid[xp.nan_to_num(scores + student_constant(dimension, grid), nan=-np.inf).argmax()]
     return usable_freedom(xp.maximum(best / 3, 2), dimension)

@@ -41,6 +41,7 @@ from raptor_jax.warmup.refit import Draws, refit
 from raptor_jax.warmup.seeding import allocation
 from raptor_jax.warmup.splitting import propose_splits
 
+_GOOD_ENOUGH = 0.84  # an acceptance rate of independent draws that leaves little to gain
 _LEAST_SHARE = 1e-6  # of its mode, for a component to be kept
 _SPLIT_GAIN = 0.01  # in mean log likelihood, times a low power of the component's share
 _SETTLED = 0.02  # divergence between two rounds' components
@@ -153,10 +154,13 @@ def improve(
     atlas = deal(problem, atlas, components, spread, draws, shares, (number * 0.618 + 0.3) % 1)
 
     importance = within * xp.minimum(group_masses * 30, 1)
-    may_split &= keep.sum() < engine.size
+    tries, accepted = run.tally[:2, INDEPENDENT]
+    is_good = accepted + 50 * run.acceptance > _GOOD_ENOUGH * (tries + 50)
+    is_wanting = keep & (importance > 1e-4) & ~(is_good & (within > 0.4))
+    may_split &= (keep.sum() < engine.size) & is_wanting.any()
     is_split = xp.zeros_like(keep)
     if problem.is_traced or may_split:
-        worth = xp.where(keep & may_split & (importance > 1e-4), importance**0.3, 0)
+        worth = xp.where(is_wanting & may_split, importance**0.3, 0)
         q = q._replace(mixture=components.mixture)
         components, is_split = _split(
             problem, components, q, draws, shares, worth, engine.size - keep.sum()
@@ -225,7 +229,10 @@ def _split(
 ) -> tuple[Components, Array]:
     """Twice the rows: each component or its first half, then the second halves; and which split."""
     xp = problem.xp
-    *halves, gains = propose_splits(q, draws, shares)
+    *halves, gains, errors = propose_splits(q, draws, shares)
+    # A mode that is known not to be Gaussian gets the benefit of the doubt.
+    is_alone = group_sums(components.groups, (q.mixture.weights > 0).astype(gains.dtype)) < 2
+    gains -= xp.where(is_alone, 2.5 * errors, errors)
     for index, half in enumerate(halves):
         covariances = regularize(half.covariances, problem.space.lower.dtype)
         gains = xp.where(xp.isfinite(factorize(covariances).log_scales), gains, 0)

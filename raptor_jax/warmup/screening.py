@@ -9,8 +9,8 @@ import numpy as np
 from jaxtyping import Float
 
 from raptor_jax.base import streams
-from raptor_jax.base.backend import Array, divide
-from raptor_jax.space.periodic import offsets_from
+from raptor_jax.base.backend import Array, divide, repeat
+from raptor_jax.space.periodic import wrap
 from raptor_jax.warmup.curvature import Peaks
 from raptor_jax.warmup.peaks import NEGLIGIBLE, working_scales
 from raptor_jax.warmup.problem import Problem, pack, resample
@@ -26,23 +26,29 @@ def screened_starts(
     xp, d = problem.xp, problem.dimension
     is_worthy = peaks.log_masses >= peaks.log_masses[0] - NEGLIGIBLE
     peaks = pack(peaks, is_worthy, _MAX_COMPARED)
-    wanted = min(problem.effort, 4) * min(2 * d**2, 256) * 3 / problem.gradient_cost
-    num_clouds = min(2 ** round(np.log2(max(wanted, 2))), 512)
+    wanted = (
+        min(problem.effort, problem.effort**2, 4)
+        * min(2 * d**2, 256, 8192 / d)
+        * 3
+        / problem.gradient_cost
+    )
+    num_clouds = min(2 ** round(np.log2(max(wanted, 1))), 512)
     points = _clouds(problem, key, peaks, centre, num_clouds)
 
     scales = xp.broadcast_to(working_scales(peaks, units)[:, None], points.shape)
     found, calls = problem.in_batches(lambda *batch: problem.climb(*batch, 1)[0], points, scales)
-    alignment = xp.full_like(found.values, -1.0)
-    for index in range(len(peaks.values)):
-        offsets = (
-            peaks.whitening[index]
-            @ offsets_from(peaks.points[index, None], points, problem.periods)[0]
+
+    def align(index: Array, alignment: Array) -> Array:
+        offsets = peaks.whitening[index] @ wrap(
+            points - peaks.points[index][:, None], problem.periods
         )
         slopes = peaks.axes[index].T @ found.gradients
         slopes = divide(slopes, abs(slopes).max(0, keepdims=True))
         norms = xp.sqrt((offsets**2).sum(0) * (slopes**2).sum(0))
         cosines = xp.nan_to_num(divide(-(offsets * slopes).sum(0), norms), nan=1)
-        alignment = xp.maximum(alignment, xp.where(xp.isfinite(peaks.values[index]), cosines, -1))
+        return xp.maximum(alignment, xp.where(xp.isfinite(peaks.values[index]), cosines, -1))
+
+    alignment = repeat(len(peaks.values), align, xp.full_like(found.values, -1))
     alignment = xp.where(xp.isfinite(found.values), alignment, 1).reshape(num_clouds, _CLOUD)
 
     # Odd points in their own cloud, whatever is usual for the known modes at that distance.

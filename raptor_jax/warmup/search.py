@@ -80,7 +80,7 @@ def search(problem: Problem, key: Array, hints: Hints) -> Findings:
         survey, number, num_dry = carry
         round_key = streams.fold(key, number + 2)
         points, _ = spread_starts(problem, round_key, hints)
-        if problem.is_traced or np.isfinite(survey.peaks.log_masses[0]):
+        if problem.effort > 0.1 and (problem.is_traced or np.isfinite(survey.peaks.log_masses[0])):
             odd, cost = screened_starts(
                 problem, round_key, survey.peaks, hints.centre, units, count // 2
             )

@@ -41,9 +41,10 @@ def seed(problem: Problem, key: Array, findings: Findings) -> tuple[Atlas, int, 
     keep &= rank < (problem.num_components or _MAX_SEEDS)
     left_out = xp.where(keep | ~peaks.is_firm, 0, masses).sum()
 
-    strays, background = _background(problem, findings)
+    strays, background, log_mass = _background(problem, findings)
     has_room = keep.sum() < (problem.num_components or np.inf)
     has_background = has_room & (strays.sum() >= problem.population // 8)
+    has_background &= log_mass > peaks.log_masses[0] - NEGLIGIBLE
     weights = normalize(xp.where(keep, allocation(peaks.log_masses), 0))
     share = xp.where(
         has_background, strays.mean() / (1 + (keep & peaks.is_firm).sum() / 8), 0
@@ -85,10 +86,11 @@ def seed(problem: Problem, key: Array, findings: Findings) -> tuple[Atlas, int, 
     return atlas._replace(components=components, points=points, values=values), size, left_out
 
 
-def _background(problem: Problem, findings: Findings) -> tuple[Array, Mixture]:
+def _background(problem: Problem, findings: Findings) -> tuple[Array, Mixture, Array]:
     """The better of the cooled walkers that no peak accounts for, and one wide component on them.
 
-    On ridges, shells and funnels these hold the mass, and the peaks mislead.
+    On ridges, shells and funnels these hold the mass, and the peaks mislead. Also returns the log
+    of the most mass that they can stand for.
     """
     xp, d, values = problem.xp, problem.dimension, findings.walker_values
     peaks: Peaks = findings.survey.peaks
@@ -101,6 +103,7 @@ def _background(problem: Problem, findings: Findings) -> tuple[Array, Mixture]:
     mean = (shares * points).sum(1)
     spread = 1.25 * (shares * abs(points - mean[:, None])).sum(1)
     variances = xp.where(spread > 0, spread**2, 1)
-    return strays, Mixture(
-        xp.ones(1, problem.dtype), mean[None], diagonal_matrices(variances[None])
-    )
+    height = xp.where(strays, values, -np.inf).max()
+    log_mass = height + (xp.log(2 * np.pi * variances) + 1).sum() / 2
+    covariances = diagonal_matrices(variances[None])
+    return strays, Mixture(xp.ones(1, problem.dtype), mean[None], covariances), log_mass

@@ -33,7 +33,8 @@ class Splits(NamedTuple):
     first: Mixture
     second: Mixture
     gains: Float[Array, " K"]
-    """In mean log likelihood over the component's draws, less its standard error."""
+    """In mean log likelihood over the component's draws."""
+    errors: Float[Array, " K"]
 
 
 class _Sample(NamedTuple):
@@ -74,7 +75,7 @@ def propose_splits(q: StudentMixture, draws: Draws, shares: Float[Array, "K n"])
     rows = xp.arange(size)
     rises = xp.clip(tested[rows, best] - tested[:, 0], -5, 5)
     seen = xp.clip(xp.minimum(shares[:, :half].sum(1), shares[:, half:].sum(1)), 1, width)
-    gains = xp.nan_to_num(rises.mean(1) - rises.std(1) / xp.sqrt(seen))
+    gains = xp.nan_to_num(rises.mean(1))
 
     axes = q.factors.colouring @ basis
     identity = xp.eye(basis.shape[2], dtype=basis.dtype)[None]
@@ -86,7 +87,9 @@ def propose_splits(q: StudentMixture, draws: Draws, shares: Float[Array, "K n"])
         )
         for weights, means, covariances in zip(*fit, strict=True)
     ]
-    return Splits(children[0], children[1], xp.where(seen > 20, gains, 0))
+    return Splits(
+        children[0], children[1], xp.where(seen > 20, gains, 0), rises.std(1) / xp.sqrt(seen)
+    )
 
 
 def _whitened_draws(q: StudentMixture, points: Array, shares: Array, width: int) -> Array:

@@ -71,6 +71,8 @@ def _unwritable(folder: Path, error: OSError) -> ValueError:
 class FolderStore(Store):
     """Across processes, all of them read the folder and the first one writes it."""
 
+    is_durable = True
+
     def __init__(self, job: Job, folder: Path, is_writer: bool) -> None:
         super().__init__(job)
         self._folder, self._is_writer = folder, is_writer
