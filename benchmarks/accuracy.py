@@ -9,6 +9,7 @@ import warnings
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import numpy as np
 
 import raptor_jax as rj
@@ -17,14 +18,18 @@ from benchmarks.posteriors import POSTERIORS
 from benchmarks.tables import cell, failures, table
 from benchmarks.workers import Row, parser_for, run_tasks
 
-LOW_BUDGET = {"effort": 0.1, "num_chains": 32, "num_draws": 512}
-HELD_OUT = [1000, 60]
+LOW_BUDGET = {
+    "loh_low_budget": {"effort": 0.1, "num_chains": 16, "num_draws": 1024},
+    "loh_middle_budget": {"effort": 0.15, "num_chains": 32, "num_draws": 1024},
+}
+GENERATED = {"generated": False, "generated_mixed_tails": True}
+HELD_OUT = [1000, 40]
 DEFAULT = [*cases.BOXED, "needle", "funnel", *POSTERIORS]
 CASES = cases.CASES | {
     "loh_black_box": black_boxes.loh,
     "forty_modes_black_box": black_boxes.forty_modes,
     "two_skewed_100": skewed.two_skewed_modes,
-    "loh_low_budget": cases.CASES["loh"],
+    **dict.fromkeys(LOW_BUDGET, cases.CASES["loh"]),
 }
 _ERRORS = {
     "weight": "weight",
@@ -40,18 +45,28 @@ Groups = dict[tuple[str, str], list[Row]]
 
 
 def measure(target: str, seeds: list[int]) -> Row:
-    """For the target "generated", each seed also picks the target."""
+    """For a generated target, each seed also picks the target."""
     warnings.simplefilter("ignore", rj.SamplingWarning)
-    options = LOW_BUDGET if target == "loh_low_budget" else {}
-    fixed = None if target == "generated" else CASES[target]()
+    options = LOW_BUDGET.get(target, {})
+    fixed = None if target in GENERATED else CASES[target]()
     runs = []
     for seed in seeds:
-        case = fixed or cases.from_target(rj.targets.random_target(seed))
-        try:
-            runs.append({"seed": seed, **_judge(case, seed, options)})
-        except Exception as error:
-            runs.append({"seed": seed, "failure": repr(error), "trace": traceback.format_exc()})
+        for name, case in ({target: fixed} if fixed else _generated(target, seed)).items():
+            try:
+                runs.append({"target": name, "seed": seed, **_judge(case, seed, options)})
+            except Exception as error:
+                trace = traceback.format_exc()
+                runs.append({"target": name, "seed": seed, "failure": repr(error), "trace": trace})
     return {"runs": runs}
+
+
+def _generated(name: str, seed: int) -> dict[str, cases.Case]:
+    """From the box alone, and from one exact draw in each mode, which takes the search out."""
+    target = rj.targets.random_target(seed, mixed_tails=GENERATED[name])
+    draws = np.asarray(target.draw(jax.random.key(seed), 2000))
+    starts = draws[np.unique(target.mode_of(draws), return_index=True)[1]]
+    case = cases.from_target(target)
+    return {name: case, f"{name}, with starts": case._replace(starts=lambda _: starts)}
 
 
 def _judge(case: cases.Case, seed: int, options: dict[str, Any]) -> Row:
@@ -83,7 +98,7 @@ def report(runs: list[Row]) -> str:
     groups: Groups = {}
     for run in runs:
         groups.setdefault((run["target"], run["precision"]), []).append(run)
-    budget = {key: group for key, group in groups.items() if key[0] == "loh_low_budget"}
+    budget = {key: group for key, group in groups.items() if key[0] in LOW_BUDGET}
     groups = {key: group for key, group in groups.items() if key not in budget}
     tables = _passes(groups), _honesty(groups), _doubtful(groups), _low_budget(budget)
     return "".join(tables) + failures(runs, _NAMES)
@@ -151,9 +166,10 @@ def _doubtful(groups: Groups) -> str:
 
 
 def _low_budget(groups: Groups) -> str:
-    header = ["precision", "seeds", "mean error over seeds", "mean calls", "most calls", "warned"]
+    header = ["setting", "precision", "seeds", "mean error", "mean calls", "most calls", "warned"]
     rows = (
         [
+            ", ".join(f"{name}={value}" for name, value in LOW_BUDGET[target].items()),
             precision,
             len(runs),
             _over(runs, measures.root_mean_square, "mean"),
@@ -161,10 +177,9 @@ def _low_budget(groups: Groups) -> str:
             _over(runs, np.max, "calls"),
             sum(bool(run.get("warnings")) for run in runs),
         ]
-        for (_, precision), runs in groups.items()
+        for (target, precision), runs in groups.items()
     )
-    setting = ", ".join(f"{name}={value}" for name, value in LOW_BUDGET.items())
-    return table(f"loh with {setting}", header, rows)
+    return table("loh on a budget", header, rows)
 
 
 def main(argv: list[str] | None = None) -> None:
@@ -180,6 +195,7 @@ def main(argv: list[str] | None = None) -> None:
         metavar="FIRST COUNT",
         help="run rj.targets.random_target for these seeds (default: {} {})".format(*HELD_OUT),
     )
+    add("--mixed-tails", action="store_true", help="generate modes with different kinds of tail")
     options = parser.parse_args(argv)
     if options.generated and len(options.generated) != 2:
         parser.error(f"--generated takes FIRST and COUNT, or nothing, but got {options.generated}.")
@@ -189,8 +205,8 @@ def main(argv: list[str] | None = None) -> None:
     if options.generated is not None:
         first, count = options.generated or HELD_OUT
         # Each of these compiles anew, so short batches cost nothing and share out the work.
-        seeds = range(first, first + count)
-        batches += [("generated", seeds[start : start + 10]) for start in range(0, count, 10)]
+        seeds, name = range(first, first + count), list(GENERATED)[options.mixed_tails]
+        batches += [(name, seeds[start : start + 5]) for start in range(0, count, 5)]
     tasks = [
         {"target": name, "precision": precision, "seeds": list(seeds)}
         for name, seeds in batches

@@ -189,3 +189,12 @@ def _substitute(factors: Array, identity: Array) -> Array:
         return inverse.at[:, row].set((identity[:, row] - known) / factors[:, row, row, None])
 
     return lax.fori_loop(0, factors.shape[-1], solve_row, jnp.zeros_like(factors))
+
+
+def flatten(tree: Tree, is_leaf: Callable[[Any], bool] | None = None) -> tuple[list, Any]:
+    """`jax.tree.flatten`, with a structure that type checkers can use."""
+    return jax.tree.flatten(tree, is_leaf)
+
+
+def is_x64() -> bool:
+    return jax.dtypes.canonicalize_dtype(np.float64) == np.float64

@@ -15,7 +15,7 @@ import numpy as np
 import scipy.special
 from jax import lax
 
-from raptor_jax.base.backend import Array, is_traced, namespace
+from raptor_jax.base.backend import Array, is_traced, is_x64, namespace
 
 GOLDEN = np.uint32(0x9E3779B9)
 """2^32 over the golden ratio."""
@@ -40,7 +40,7 @@ def key_words(key: Any) -> Array:
     """Two uint32 words from a typed key, a raw key or an integer seed; NumPy unless traced."""
     if isinstance(key, int | np.integer) and not isinstance(key, bool):
         seed = int(key)
-        high = seed >> 32 if jax.config.jax_enable_x64 or seed >= 0 else 0
+        high = seed >> 32 if is_x64() or seed >= 0 else 0
         return np.array([high & 0xFFFFFFFF, seed & 0xFFFFFFFF], np.uint32)
     given = key
     if isinstance(key, jax.Array | np.ndarray):

@@ -4,6 +4,7 @@ Each chain is cut into stretches, two unless the chains are few. The spread of t
 gives standard errors with no estimate of autocorrelation, so a stuck chain cannot hide.
 """
 
+import itertools
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -38,7 +39,7 @@ def blocks(draws: Array, start: int = 0, stop: int | None = None) -> Iterator[sl
 def _stretches(shape: tuple[int, ...]) -> list[tuple[int, int]]:
     count = min(max(-(-_MIN_STRETCHES // shape[0]), 2), max(shape[1] // 2, 1))
     edges = [shape[1] * index // count for index in range(count + 1)]
-    return list(zip(edges[:-1], edges[1:], strict=True))
+    return list(itertools.pairwise(edges))
 
 
 def _widened(values: Array) -> Array:

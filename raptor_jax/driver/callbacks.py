@@ -9,7 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from raptor_jax.base.backend import Array, Tree
+from raptor_jax.base.backend import Array, Tree, flatten
 from raptor_jax.base.checks import check_callable
 from raptor_jax.space.layout import Layout
 
@@ -73,7 +73,7 @@ def black_box(
         position = jax.tree.map(jax.numpy.asarray, position)
         layout = Layout.of(position)
         dtype = layout.dtype if layout.dtype.kind == "f" else jax.dtypes.canonicalize_dtype(float)
-        leaves, structure = jax.tree.flatten(args)
+        leaves, structure = flatten(args)
         arrays = {i: leaf for i, leaf in enumerate(leaves) if isinstance(leaf, jax.Array)}
         ranks = {i: array.ndim for i, array in arrays.items()}
         constants = [None if i in arrays else leaf for i, leaf in enumerate(leaves)]

@@ -9,11 +9,11 @@ from typing import Any
 
 import jax
 
-from raptor_jax.base.backend import full_precision
+from raptor_jax.base.backend import full_precision, is_x64
 
 # The programs are many small kernels. On CPUs these options halve the time to compile them, and
 # leave them about as fast. XLA drops options over time, so each set is tried before it is used.
-_CPU_OPTIONS = (
+_CPU_OPTIONS: tuple[dict[str, Any], ...] = (
     {
         "xla_backend_optimization_level": 1,
         "xla_cpu_use_fusion_emitters": False,
@@ -46,8 +46,7 @@ class Program:
         signature = args[: self._num_static], structure, types
         if signature not in self._compiled:
             lowered = self.trace(*args).lower()
-            is_x64 = jax.config.jax_enable_x64
-            self._compiled[signature] = _workers().submit(_compile, lowered, _options(), is_x64)
+            self._compiled[signature] = _workers().submit(_compile, lowered, _options(), is_x64())
         return self._compiled[signature]
 
 
@@ -55,8 +54,8 @@ def num_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def _compile(lowered: jax.stages.Lowered, options: dict, is_x64: bool) -> jax.stages.Compiled:
-    with jax.enable_x64(is_x64):  # the caller's setting may be local to its thread
+def _compile(lowered: jax.stages.Lowered, options: dict, has_x64: bool) -> jax.stages.Compiled:
+    with jax.enable_x64(has_x64):  # the caller's setting may be local to its thread
         return lowered.compile(options)
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from raptor_jax.base.backend import Tree
+from raptor_jax.base.backend import Tree, flatten
 from raptor_jax.driver.programs import Data
 from raptor_jax.samplers.sharding import state_specs
 from raptor_jax.samplers.state import State
@@ -47,7 +47,7 @@ def from_first_process(mesh: Mesh | None, tree: Tree) -> Tree:
     """Process 0's NumPy arrays, bit for bit. Every process waits here for the others."""
     if not spans_processes(mesh):
         return tree
-    leaves, structure = jax.tree.flatten(jax.tree.map(np.asarray, tree))
+    leaves, structure = flatten(jax.tree.map(np.asarray, tree))
     raw = [np.frombuffer(leaf.tobytes(), np.uint8) for leaf in leaves]
     shared = multihost_utils.broadcast_one_to_all(raw)
     return structure.unflatten(

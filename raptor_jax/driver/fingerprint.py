@@ -41,7 +41,7 @@ def digest(array: Any) -> str:
 
 def fingerprint(root: Any) -> Hashable:
     """Equal for two values if they hold the same code and data; unique if there is too much."""
-    marks: list[Hashable] = []
+    marks: list[Any] = []
     seen: dict[int, tuple[int, Any]] = {}
     pending = [root]
     while pending:
@@ -49,7 +49,7 @@ def fingerprint(root: Any) -> Hashable:
         if len(marks) > _MAX_OBJECTS:
             return object()
         if isinstance(value, _PLAIN):
-            marks.append((type(value), repr(value)))
+            marks.append(f"{type(value)}{value!r}")
         elif isinstance(value, np.ndarray) and value.dtype != object:
             marks.append(digest(value))
         elif id(value) in seen:

@@ -109,7 +109,7 @@ def _choose_layout(position: Tree, starts: Tree, ends: tuple[Tree, Tree]) -> Lay
             "parameters, but got none of them. For example: position=jnp.zeros(3)."
         )
     lower, upper = as_floats("bounds", tuple(map(_vectors, ends)))
-    if jax.tree.structure(lower) == jax.tree.structure(upper):
+    if Layout.of(lower).structure == Layout.of(upper).structure:
         return Layout.of(jax.tree.map(lambda a, b: a if a.size > b.size else b, lower, upper))
     return max(Layout.of(lower), Layout.of(upper), key=lambda x: (x.size, x.structure.num_nodes))
 

@@ -11,7 +11,7 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Float
 
-from raptor_jax.base.backend import Array, Tree, full_precision, is_traced
+from raptor_jax.base.backend import Array, Tree, full_precision, is_traced, is_x64
 from raptor_jax.driver.compiling import Program
 from raptor_jax.driver.fingerprint import fingerprint
 from raptor_jax.samplers import frozen
@@ -113,8 +113,8 @@ class Programs:
                 Constrained(points.T.reshape(shape), log_jacobians.reshape(shape[:2])),
             )
 
-        state, outputs = split_chains(advance_share, mesh, state, data, stride)
-        return (state.iteration, state.position, state.logdensity), *outputs
+        state, (packed, draws) = split_chains(advance_share, mesh, state, data, stride)
+        return (state.iteration, state.position, state.logdensity), packed, draws
 
     def _aux(self, data: Data, points: Float[Array, "chain draw d"]) -> Tree:
         return jax.vmap(jax.vmap(lambda x: self._fn(self._layout.unflatten(x), data.arrays)[1]))(
@@ -167,7 +167,7 @@ def programs_for(
 
     def key() -> Hashable:
         reach = fingerprint((logdensity_fn, constants))
-        setting = jax.config.jax_enable_x64, jax.config.jax_default_device
+        setting = is_x64(), jax.default_device.value
         return reach, structure, types, has_aux, layout, setting
 
     programs = _cache.pop(key(), None)

@@ -50,11 +50,12 @@ class Place(NamedTuple):
     """The position under each whitening matrix, with no mean taken off. With many components,
     this and the distances cost more to carry than to compute when a move needs them."""
     distances: Float[Array, "K chain"] | None
-    shares: Float[Array, "K chain"] | None = None
-    """The responsibilities under q, up to a factor for each chain."""
-    log_q: Float[Array, " chain"] | None = None
+    shares: Float[Array, "K chain"] = None
+    """The responsibilities under q, up to a factor for each chain. This and the rest are `None`
+    for a sampler that has no q."""
+    log_q: Float[Array, " chain"] = None
     """Up to a constant: see `tail_roots`."""
-    tilt: Float[Array, " chain"] | None = None
+    tilt: Float[Array, " chain"] = None
     """The divisor of p: see `Tails.umbrella`."""
 
 
@@ -215,7 +216,6 @@ def pick(cumulative: Float[Array, "K chain"], uniform: Array) -> Int[Array, " ch
 
 def pick_component(place: Place, uniform: Array) -> Int[Array, " chain"]:
     """Draw a component from the responsibilities under q."""
-    assert place.shares is not None
     size, count = place.shares.shape
     if size <= 16 or size % 8:
         return pick(accumulate(place.shares), uniform)

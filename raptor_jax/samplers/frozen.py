@@ -75,7 +75,7 @@ class Packed(NamedTuple):
         )
         own, move, component = (labels.astype(np.int32) for labels in (own, move, component))
         attempts = Attempts(move, component, rest[0], rest[1], rest[2] > 0)
-        tally = Tally(*self.tally[:, :3].T, self.tally[:, 3:])
+        tally = Tally._make([*self.tally[:, :3].T, self.tally[:, 3:]])
         return Chunk(self.position, logdensity, log_q, tilt, own, attempts, tally)
 
 

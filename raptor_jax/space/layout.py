@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from raptor_jax.base.backend import Array, Tree, is_traced, namespace
+from raptor_jax.base.backend import Array, Tree, flatten, is_traced, namespace
 
 
 @dataclasses.dataclass(frozen=True)
@@ -20,7 +20,7 @@ class Layout:
 
     @classmethod
     def of(cls, tree: Tree, batch_axes: int = 0) -> "Layout":
-        leaves, structure = jax.tree.flatten(tree)
+        leaves, structure = flatten(tree)
         return cls(structure, tuple(leaf.shape[batch_axes:] for leaf in leaves), leaves[0].dtype)
 
     @property
@@ -84,7 +84,7 @@ def as_floats(name: str, tree: Tree, dtype: Any = None) -> Tree:
 
     A list of numbers is one array. Without `dtype`, the leaves that are float arrays decide.
     """
-    leaves, structure = jax.tree.flatten(tree, is_leaf=is_number_list)
+    leaves, structure = flatten(tree, is_leaf=is_number_list)
     if not leaves:
         raise ValueError(f"{name} must hold at least one number, but got {tree!r}. Pass an array.")
     arrays = [leaf if is_traced(leaf) else np.asarray(leaf) for leaf in leaves]

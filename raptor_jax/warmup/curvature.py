@@ -67,7 +67,9 @@ def measure(
 
     no = xp.zeros(len(points), bool)
     volumes = (xp.log(scales) + math.log(2 * math.pi) / 2).sum(1)
-    peaks = Peaks(points, values, *map(diagonal_matrices, (scales, 1 / scales)), volumes, no)
+    peaks = Peaks(
+        points, values, diagonal_matrices(scales), diagonal_matrices(1 / scales), volumes, no
+    )
     start = _Pass(peaks, xp.zeros_like(values), no, xp.asarray(0), xp.zeros((), problem.dtype))
     end = while_loop(is_unsettled, refine, start)
 
@@ -127,7 +129,7 @@ def _probe(problem: Problem, peaks: Peaks, reach: float) -> tuple[Array, Array, 
 
 
 def _stretches(curvature: Array, limit: Array, power: Array) -> tuple[Array, Array, Array]:
-    """A scaling, a rotation and a scaling that together bring the curvature towards the identity."""
+    """A scaling, a rotation and a scaling that bring the curvature towards the identity."""
     xp = namespace(curvature)
     along = xp.maximum(diagonal(curvature), 1e-30)
     first = xp.clip(along**-power, 1 / limit, limit)

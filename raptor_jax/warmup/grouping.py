@@ -27,7 +27,8 @@ def group_components(shares: Float[Array, "K n"], values: Float[Array, " n"]) ->
     # Squared shares pick out the draws on the border between two components.
     sharp = shares**2
     saddles = divide((sharp * values) @ sharp.T, sharp @ sharp.T)
-    is_touching = overlaps > _TOUCH * xp.minimum(counts[:, None], counts[None])
+    fewer = xp.minimum(counts[:, None], counts[None])
+    is_touching = (overlaps > _TOUCH * fewer) & (fewer >= 2)
 
     def candidates(labels: Array) -> Array:
         """The saddle of each pair of components whose groups should merge."""

@@ -34,6 +34,7 @@ from raptor_jax.warmup.seeding import seed
 from raptor_jax.warmup.tails import flat_directions
 
 _GRADIENT_DIMENSION = 16  # from here up, the gradient move is compiled in from the start
+_LOW_DIMENSION = 6  # up to here, a walk crosses a mode for less than a trajectory costs
 _POOR_FIT = 0.3  # below this acceptance of independent draws, it is added in fewer dimensions too
 
 
@@ -138,24 +139,29 @@ def _fit(problem: Problem, key: Array, findings: Findings) -> tuple[Atlas, Engin
             atlas = atlas._replace(shares=normalize(atlas.shares + extra))
 
         def fit_round(carry: tuple) -> tuple:
-            atlas, _, number, _ = carry
+            atlas, _, number, calm = carry
             round_key = streams.fold(key, number + 1)
             atlas, run = rounds.run_chains(problem, engine, atlas, round_key, length, False)
             may_split = number < max_rounds - 2
             atlas, is_settled = rounds.improve(problem, engine, atlas, run, number, may_split)
-            return atlas, run, number + 1, is_settled & (number >= 1)
+            # A mode of several components may pass up a split by chance, so it must settle twice.
+            groups, weights = atlas.components.groups, atlas.components.mixture.weights
+            is_simple = ((weights == 0) | (weights > 0.3 * group_sums(groups, weights))).all()
+            calm = xp.where(is_settled & (number >= 1), calm + 1 + is_simple, 0)
+            return atlas, run, number + 1, calm
 
         shape = problem.population, length * rounds.CHUNK
         shapes = (*shape, problem.dimension), shape, shape, (3, NUM_MOVES, size)
         run = Run(*(xp.zeros(shape, problem.dtype) for shape in shapes))
-        start = atlas, run, xp.asarray(0), xp.asarray(False)
-        return while_loop(lambda c: ~c[3] & (c[2] < max_rounds), fit_round, start)[:2]
+        start = atlas, run, xp.asarray(0), xp.asarray(0)
+        return while_loop(lambda c: (c[3] < 2) & (c[2] < max_rounds), fit_round, start)[:2]
 
     atlas, run = fit_from(atlas, engine, key)
-    if not problem.is_traced and problem.is_differentiable and not engine.has_gradient:
-        if problem.effort >= 0.5 and run.acceptance < _POOR_FIT * min(problem.dimension / 10, 1):
-            engine = engine._replace(has_gradient=True)
-            atlas, run = fit_from(atlas, engine, streams.fold(key, 1000))
+    may_add = not problem.is_traced and problem.is_differentiable and not engine.has_gradient
+    is_worth_it = problem.effort >= 0.5 and problem.dimension > _LOW_DIMENSION
+    if may_add and is_worth_it and run.acceptance < _POOR_FIT:
+        engine = engine._replace(has_gradient=True)
+        atlas, run = fit_from(atlas, engine, streams.fold(key, 1000))
     return atlas, engine, run, left_out
 
 
@@ -215,7 +221,7 @@ def _uncovered(problem: Problem, peaks: Peaks, q: StudentMixture, draws: Draws) 
 
 
 def _propose(problem: Problem, q: StudentMixture, key: Array, count: int) -> tuple:
-    """Draws from q: their log ratios as in `Notes`, components and positions, and the calls made."""
+    """Draws from q: log ratios as in `Notes`, components, positions, and the calls made."""
     xp = problem.xp
     offset = streams.uniform(streams.fold(key, 0), (1,), problem.dtype)[0]
     labels = resample(q.mixture.weights, count, offset)

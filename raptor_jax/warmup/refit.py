@@ -142,7 +142,7 @@ def _trust(first: Array, second: Array) -> Float[Array, " K"]:
 
 
 def _best_freedom(distances: Float[Array, "1 n"], is_used: Array, dimension: int) -> Array:
-    """A third of the likeliest on a grid, given each draw's squared distance from its own component.
+    """A third of the likeliest on a grid, given each draw's distance from its own component.
 
     Tails that are too heavy cost a few rejections; tails that are too light trap chains.
     """

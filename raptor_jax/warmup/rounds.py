@@ -233,15 +233,17 @@ def _split(
     # A mode that is known not to be Gaussian gets the benefit of the doubt.
     is_alone = group_sums(components.groups, (q.mixture.weights > 0).astype(gains.dtype)) < 2
     gains -= xp.where(is_alone, 2.5 * errors, errors)
-    for index, half in enumerate(halves):
+    children = []
+    for half in halves:
         covariances = regularize(half.covariances, problem.space.lower.dtype)
         gains = xp.where(xp.isfinite(factorize(covariances).log_scales), gains, 0)
         share = divide(half.weights, components.mixture.weights)
-        halves[index] = components._replace(
+        child = components._replace(
             mixture=half._replace(covariances=covariances),
             log_masses=components.log_masses + xp.log(share),
         )
+        children.append(child)
     worth = gains * importance
     is_split = (worth > _SPLIT_GAIN) & (xp.argsort(xp.argsort(-worth)) < room)
-    first, second = (choose(is_split, half, components) for half in halves)
+    first, second = (choose(is_split, child, components) for child in children)
     return join(first, second), is_split

@@ -93,9 +93,12 @@ def search(problem: Problem, key: Array, hints: Hints) -> Findings:
         return new, number + 1, xp.where(is_fruitful, 0, num_dry + count)
 
     def is_promising(carry: tuple[Survey, Array, Array]) -> Array:
-        """The more modes there are, the smaller the smallest basin is likely to be."""
+        """More modes, more dimensions and late finds all point to smaller basins yet."""
         survey, number, num_dry = carry
-        patience = problem.effort * thrift * (300 + 24 * survey.num_found)
+        crowding = 2 * min(problem.dimension, 12) ** 2 * xp.clip(survey.num_found - 1, 0, 5)
+        lateness = 2 * ((number - max(num_given, 2)) * count - num_dry)
+        extra = xp.maximum(xp.maximum(24 * survey.num_found, crowding), lateness)
+        patience = problem.effort * thrift * (260 + extra)
         return (number < num_given) | (num_dry < patience)
 
     units = _units(problem, hints)

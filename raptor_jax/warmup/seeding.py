@@ -22,7 +22,7 @@ from raptor_jax.warmup.peaks import NEGLIGIBLE, whiten
 from raptor_jax.warmup.problem import Problem, resample
 from raptor_jax.warmup.search import Findings
 
-_MAX_SEEDS = 200
+_MAX_SEEDS = 800
 
 
 def allocation(log_masses: Array) -> Array:

@@ -12,8 +12,8 @@ def encode(tree: Tree) -> Any:
     """Classes other than dicts, lists and tuples become records of their fields."""
     if tree is None:
         return None
-    pairs, structure = jax.tree.flatten_with_path(tree, is_leaf=lambda node: node is not tree)
-    if jax.tree_util.treedef_is_leaf(structure) and structure.num_leaves:
+    pairs = jax.tree.leaves_with_path(tree, is_leaf=lambda node: node is not tree)
+    if pairs and pairs[0][1] is tree:
         return "leaf"
     children = [encode(child) for _, child in pairs]
     if type(tree) in (list, tuple):
