@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from monte_carlo import LIMIT, assert_moments, z_scores
+from quick_compilation import quick_compilation  # noqa: F401
 
 import raptor_jax as rj
 from raptor_jax.moves import gradient, jump, walk

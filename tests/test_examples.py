@@ -64,6 +64,8 @@ def test_each_data_set_under_vmap_gets_its_own_weights():
     results, exact = example("many_data_sets").main(is_quick=True)
     assert_mean(np.moveaxis(np.asarray(results.draws) > 0, 0, -1), exact)
     assert results.warnings == []
+    modes = jax.tree.map(lambda leaf: leaf[0], results).modes()
+    assert abs(modes.weights[0] - max(exact[0], 1 - exact[0])) < LIMIT * modes.errors[0]
 
 
 def test_the_tutorial_runs_and_agrees_with_its_grid(monkeypatch):

@@ -158,7 +158,7 @@ def test_structures_bounds_periods_and_aux_together(dtype):
 
     position = {
         "pair": Pair(0.5, 1),
-        "angle": 0,
+        "angle": 0,  # the density's minimum, where a climb has no slope
         "below": -1,
         "flat": [0, 0, 0],
         "free": np.ones((2, 2)),
@@ -216,3 +216,10 @@ def looping(x):
 @pytest.mark.parametrize("logdensity_fn", [nan_gradient, looping])
 def test_the_gradient_free_path(logdensity_fn):
     assert_moments(sample(logdensity_fn, np.zeros(2)).draws, -2, 13**0.5)
+
+
+def test_overflow_at_absurd_proposals_is_no_cause_for_a_warning():
+    def logdensity_fn(scale):  # NaN once the square underflows
+        return jax.scipy.stats.norm.logpdf(1.0, 0.0, scale) + jnp.log(scale) - 1 / scale - scale
+
+    assert sample(logdensity_fn, 1.0, bounds=(0, np.inf), num_draws=4000).warnings == []

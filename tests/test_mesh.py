@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import socket
 import subprocess
 import sys
@@ -10,14 +11,24 @@ from pathlib import Path
 import numpy as np
 import pytest
 from checkpointed_run import sample
-from monte_carlo import assert_moments
+from monte_carlo import assert_mean, assert_moments
+from scipy import stats
 
 import raptor_jax as rj
 
+TESTS = Path(__file__).parent
 
-def run_processes(*argument_lists):
-    script = Path(__file__).with_name("mesh_run.py")
-    environment = {k: v for k, v in os.environ.items() if "proxy" not in k.lower()}
+
+def free_port():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return probe.getsockname()[1]
+
+
+def run_processes(*argument_lists, script=TESTS / "mesh_run.py"):
+    environment = {
+        k: v for k, v in os.environ.items() if not re.search("(?i)proxy|^JAX_.*CACHE", k)
+    }
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True, "env": environment}
     processes = [
         subprocess.Popen([sys.executable, script, *map(str, arguments)], **pipes)
@@ -29,13 +40,17 @@ def run_processes(*argument_lists):
         for process in processes:
             process.kill()
     assert not any(process.returncode for process in processes), [error for _, error in outputs]
-    return [json.loads(text.splitlines()[-1]) for text, _ in outputs]
+    return [text for text, _ in outputs]
+
+
+def last_line(text):
+    return json.loads(text.splitlines()[-1])
 
 
 @pytest.fixture(scope="module")
 def virtual(tmp_path_factory):
     folder = tmp_path_factory.mktemp("virtual")
-    return run_processes([folder])[0] | {"folder": folder}
+    return last_line(run_processes([folder])[0]) | {"folder": folder}
 
 
 @pytest.mark.parametrize("kind", ["explicit", "automatic"])
@@ -62,10 +77,8 @@ def test_a_run_begun_on_a_mesh_goes_on_without_one(virtual):
 
 
 def test_two_processes_share_a_run_and_its_checkpoint(tmp_path):
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        port = probe.getsockname()[1]
-    first, second = run_processes(*([tmp_path / "run", port, index] for index in range(2)))
+    port = free_port()
+    first, second = map(last_line, run_processes(*([tmp_path / "run", port, i] for i in range(2))))
     assert first == second
     assert "key was" in first["refusal"]
     # 65,536 draws of a walk whose autocorrelation time is under 15.
@@ -74,3 +87,19 @@ def test_two_processes_share_a_run_and_its_checkpoint(tmp_path):
     for index in range(2):
         np.testing.assert_array_equal(np.load(tmp_path / f"draws{index}.npy"), draws)
     assert_moments(draws, 0, 17**0.5)
+
+
+def test_the_cluster_example(tmp_path):
+    common = [
+        tmp_path,
+        "--coordinator",
+        f"127.0.0.1:{free_port()}",
+        "--processes",
+        2,
+        "--draws",
+        64,
+    ]
+    script = TESTS.parent / "examples" / "cluster.py"
+    shown, _ = run_processes(*([*common, "--process", i] for i in range(2)), script=script)
+    assert "128 chains x 64 draws" in shown
+    assert_mean(rj.load(tmp_path).draws[..., 0] < 0, 0.7 - 0.4 * stats.norm.sf(3))

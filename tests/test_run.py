@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 from jax.flatten_util import ravel_pytree
 from monte_carlo import assert_moments
+from quick_compilation import quick_compilation  # noqa: F401
 
 import raptor_jax as rj
 

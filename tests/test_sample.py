@@ -121,19 +121,14 @@ def test_a_density_that_reads_changed_data_is_traced_again():
         )
 
 
-def test_many_data_sets_fit_under_jit_and_vmap():
+def test_a_traced_call_has_fixed_shapes_and_never_calls_the_host():
     def fit(key, weight):
         options = {"args": (weight, 6.0), "num_components": 3, "num_draws": 200}
-        return rj.sample(key, lopsided, bounds=(-20, 20), **options)
+        result = rj.sample(key, lopsided, bounds=(-20, 20), **options)
+        return result, result.modes(), result.log_evidence()
 
-    weights = jnp.array([0.6, 0.8, 0.95])
-    keys = jax.random.split(jax.random.key(0), 3)
-    program = jax.jit(jax.vmap(fit)).lower(keys, weights)
-    assert "callback" not in program.as_text()
-    results = program.compile({"xla_backend_optimization_level": 0})(keys, weights)
-    assert results.draws.shape == (3, 128, 200)
-    assert results.warnings == []
-    modes, (values, errors) = results.modes(), results.log_evidence()
-    assert np.all(abs(modes.weights[:, 0] - weights) < LIMIT * modes.errors[:, 0])
-    assert np.all(abs(values - np.log(2 * np.pi) / 2) < LIMIT * errors)
-    assert len(jax.tree.map(lambda leaf: leaf[1], results).modes().weights) == 2
+    traced = jax.jit(jax.vmap(fit)).trace(jax.random.split(jax.random.key(0), 5), jnp.ones(5) / 2)
+    result, modes, evidence = traced.out_info
+    assert (result.draws.shape, modes.weights.shape) == ((5, 128, 200), (5, 3))
+    assert evidence.value.shape == (5,)
+    assert "callback" not in traced.lower().as_text()

@@ -18,10 +18,8 @@ CASES = {
     "spike": lambda a, b: jnp.where((a == 1) & (b == 1), 0.0, -jnp.inf),
     "healthy": lambda a, b: -(a**2 + b**2) / 2,
     "five_modes": lambda a, b: jax.nn.logsumexp(-(((a - 9 * jnp.arange(5)) ** 2 + b**2) / 2)),
-    # The second mode is a ring so thin that a jump hardly ever lands on it.
-    "ring": lambda a, b: jnp.logaddexp(
-        -((a + 20) ** 2 + b**2) / 2, 11 - ((jnp.hypot(a, b) - 1) / 1e-5) ** 2 / 2
-    ),
+    # Two rings so thin that a jump hardly ever lands on one.
+    "rings": lambda a, b: -(((jnp.hypot(abs(a) - 9, b) - 1) / 1e-4) ** 2) / 2,
 }
 
 
@@ -71,7 +69,7 @@ def test_a_short_run_has_a_low_effective_size():
 
 
 def test_chains_that_never_cross_are_not_trusted_for_weights():
-    _, text = warned("ring", starts={"a": np.array([-20, 1]), "b": np.zeros(2)})
+    _, text = warned("rings", bounds=(-12, 12))
     assert "the weights reflect where the chains started" in text
     assert "R-hat is above 1.05 for" in text
 

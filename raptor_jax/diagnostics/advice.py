@@ -69,7 +69,7 @@ def _on_density(figures: Figures, layout: Layout) -> Iterator[str]:
     faults = {"NaN": figures.num_nan, "+inf": figures.num_infinite}
     if counts := [f"{kind} at {int(count):,}" for kind, count in faults.items() if count]:
         yield (
-            f"The log density was {' and '.join(counts)} proposals, such as "
+            f"The log density was {' and '.join(counts)} proposals near the draws, such as "
             f"{layout.describe(figures.fault)}. They were treated as outside the support. If that "
             "is meant, return -inf there or pass bounds; if not, the draws miss that region."
         )

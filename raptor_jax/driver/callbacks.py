@@ -13,31 +13,39 @@ from raptor_jax.base.backend import Array, Tree, flatten
 from raptor_jax.base.checks import check_callable
 from raptor_jax.space.layout import Layout
 
-# XLA turns a callback's exception into text. While `sample` runs, the exception waits here
-# instead, and the remaining calls return at once.
-_watches: list[list[BaseException]] = []
+
+@dataclasses.dataclass(eq=False)
+class _Watch:
+    """XLA turns a callback's exception into text. While `sample` runs, the exception waits here
+    instead, and the remaining calls return at once."""
+
+    errors: list[BaseException] = dataclasses.field(default_factory=list)
+    is_used: bool = False
+
+
+_watches: list[_Watch] = []
 
 
 @contextlib.contextmanager
 def watch() -> Iterator[Callable[[], None]]:
     """Yields a function that raises the first exception from any black box."""
-    errors: list[BaseException] = []
+    own = _Watch()
 
     def check() -> None:
-        if errors:
-            raise errors[0]
+        if own.errors:
+            raise own.errors[0]
 
-    _watches.append(errors)
+    _watches.append(own)
     try:
         yield check
-    except KeyboardInterrupt as interrupt:
-        # Let the program that is still running come to its end without the density.
-        errors.append(interrupt)
-        with contextlib.suppress(Exception):
-            jax.block_until_ready(jax.live_arrays())
+    except BaseException as error:
+        own.errors.append(error)
+        if own.is_used:  # let a program that is still running come to its end without the density
+            with contextlib.suppress(Exception):
+                jax.block_until_ready(jax.live_arrays())
         raise
     finally:
-        _watches[:] = [other for other in _watches if other is not errors]
+        _watches.remove(own)
 
 
 def black_box(
@@ -112,12 +120,12 @@ class _Mapper:
     pool: Any
 
     def guarded(self, layout: Layout, rows: np.ndarray, args: tuple) -> np.ndarray:
-        errors = _watches[-1] if _watches else None
+        if not _watches:
+            return self._values(layout, rows, args, [])
+        _watches[-1].is_used, errors = True, _watches[-1].errors
         try:
-            return self._values(layout, rows, args, [] if errors is None else errors)
+            return self._values(layout, rows, args, errors)
         except BaseException as error:
-            if errors is None:
-                raise
             errors.append(error)
             return np.full(len(rows), -np.inf)
 

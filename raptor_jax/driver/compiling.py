@@ -4,12 +4,13 @@ import contextlib
 import functools
 import os
 from collections.abc import Callable, Hashable
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future
 from typing import Any
 
 import jax
 
-from raptor_jax.base.backend import full_precision, is_x64
+from raptor_jax.base.backend import full_precision
+from raptor_jax.driver.waiting import in_background
 
 # The programs are many small kernels. On CPUs these options halve the time to compile them, and
 # leave them about as fast. XLA drops options over time, so each set is tried before it is used.
@@ -37,31 +38,27 @@ class Program:
         self.inline = full_precision(self._jitted)
 
     def __call__(self, *args: Any) -> Any:
-        return self.prepare(*args).result()(*args[self._num_static :])
+        """The outputs, once they are ready."""
+        return self.start(*args).result()
+
+    def start(self, *args: Any) -> Future:
+        """Run in the background."""
+        compiled = self.prepare(*args).result()
+        return in_background(lambda: jax.block_until_ready(compiled(*args[self._num_static :])))
 
     def prepare(self, *args: Any) -> Future:
-        """Start compiling for such arguments, in a thread so that Ctrl-C is heard meanwhile."""
+        """Start compiling for such arguments."""
         leaves, structure = jax.tree.flatten(args[self._num_static :])
         types = tuple((getattr(leaf, "shape", ()), getattr(leaf, "dtype", None)) for leaf in leaves)
         signature = args[: self._num_static], structure, types
         if signature not in self._compiled:
             lowered = self.trace(*args).lower()
-            self._compiled[signature] = _workers().submit(_compile, lowered, _options(), is_x64())
+            self._compiled[signature] = in_background(lowered.compile, _options())
         return self._compiled[signature]
 
 
 def num_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
-def _compile(lowered: jax.stages.Lowered, options: dict, has_x64: bool) -> jax.stages.Compiled:
-    with jax.enable_x64(has_x64):  # the caller's setting may be local to its thread
-        return lowered.compile(options)
-
-
-@functools.cache
-def _workers() -> ThreadPoolExecutor:
-    return ThreadPoolExecutor(3, "raptor_jax")
 
 
 @functools.cache

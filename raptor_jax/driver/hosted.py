@@ -123,13 +123,15 @@ def _sample(host: _Host, store: Store) -> None:
     stride = np.int32(frozen.stride * job.thin)
     data, state = devices.place(job.mesh, job.data, store.state)
     progress.start_sampling(store.num_draws, job.num_draws)
-    advance = functools.partial(job.programs.advance, store.has_gradient, job.mesh, data)
+    advance = functools.partial(job.programs.advance.start, store.has_gradient, job.mesh, data)
+    # Not with a checkpoint, where a crash would cost two chunks, nor beside other processes.
+    is_overlapped = not store.is_durable and not devices.spans_processes(job.mesh)
     outputs = None
     while store.num_draws < job.num_draws:
-        current = outputs or advance(state, stride)
+        current = (outputs or advance(state, stride)).result()
         state = state._moved(*current[0])
         # The device works on the next chunk while the host files this one.
-        is_ahead = not store.is_durable and store.num_draws + CHUNK < job.num_draws
+        is_ahead = is_overlapped and store.num_draws + CHUNK < job.num_draws
         outputs = advance(state, stride) if is_ahead else None
         moved, packed, draws = devices.fetch(current)
         check()

@@ -93,15 +93,22 @@ def advance_packed(
     geometry, propose = kernel.prepare(state)
     stride, dtype = stride.astype(np.uint32), state.logdensity.dtype
 
+    # Heavy tails now and then propose absurd points, where many a sound density overflows. Faults
+    # count only within about eight deviations, which is this fall in log q.
+    width = state.adaptation.tuning.freedom + state.mixture.means.shape[1]
+    reach = width / 2 * jnp.log(1 + 64 / width)
+
     def rows(*arrays: Array) -> Array:
         return jnp.stack([array.astype(dtype) for array in arrays])
 
     def step(offset: Array, carry: tuple) -> tuple[Chains, Array, Array]:
         chains, _, tally = carry
         noise = draw_noise(kernel, state, offset, axes)
+        log_q = chains.place.log_q
         chains, outcome = transition(kernel, propose, chains, noise, state.iteration[1] + offset)
         (place, _, move, component, length), logdensity, probability, is_accepted = outcome
-        is_nan, is_infinite = jnp.isnan(logdensity), logdensity == jnp.inf
+        is_near = place.log_q > log_q - reach
+        is_nan, is_infinite = is_near & jnp.isnan(logdensity), is_near & (logdensity == jnp.inf)
         counts = tally[:3] + rows(move == GRADIENT, is_nan, is_infinite)
         fault = jnp.where((is_nan | is_infinite)[None], place.position, tally[3:])
         attempt = rows(move, component, probability, length, is_accepted)

@@ -142,13 +142,13 @@ def _trust(first: Array, second: Array) -> Float[Array, " K"]:
 
 
 def _best_freedom(distances: Float[Array, "1 n"], is_used: Array, dimension: int) -> Array:
-    """A third of the likeliest on a grid, given each draw's distance from its own component.
+    """About a third of the likeliest, given each draw's distance from its own component.
 
     Tails that are too heavy cost a few rejections; tails that are too light trap chains.
     """
     xp = namespace(distances)
-    grid = xp.asarray(np.geomspace(3, 2 * max_freedom(dimension), 8), distances.dtype)
+    grid = xp.asarray(np.geomspace(2, 2 * max_freedom(dimension), 8), distances.dtype)
     scores = student_scores(xp.zeros_like(grid), distances, dimension, grid[:, None])
     scores = xp.where(is_used[None], scores, 0).sum(1) / is_used.sum().astype(scores.dtype)
     best = grid[xp.nan_to_num(scores + student_constant(dimension, grid), nan=-np.inf).argmax()]
-    return usable_freedom(xp.maximum(best / 3, 2), dimension)
+    return usable_freedom(xp.maximum(best / 3, xp.minimum(best, 4)), dimension)

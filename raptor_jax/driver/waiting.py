@@ -1,0 +1,26 @@
+"""Waiting for XLA in a way that Ctrl-C can end.
+
+Python hears a signal only between its own instructions, and a program that compiles or runs may
+take minutes. So that work goes to other threads, and the caller waits for their futures.
+"""
+
+from collections.abc import Callable
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any
+
+import jax
+
+from raptor_jax.base.backend import is_x64
+
+# Not daemon threads: one that is inside XLA when Python exits aborts the process.
+_workers = ThreadPoolExecutor(32, "raptor_jax")
+
+
+def in_background(function: Callable[..., Any], *args: Any) -> Future:
+    has_x64 = is_x64()  # the caller's setting may be local to its thread
+
+    def perform() -> Any:
+        with jax.enable_x64(has_x64):
+            return function(*args)
+
+    return _workers.submit(perform)
