@@ -87,3 +87,13 @@ def test_an_exception_reaches_the_caller_with_the_position():
 def test_an_output_that_is_not_a_scalar_is_refused(fn, message):
     with pytest.raises(ValueError, match=message):
         rj.sample(0, rj.black_box(fn), np.zeros(2), progress=False)
+
+
+def test_numpy_data_arrives_unrounded():
+    dates = np.array([2459000.123])
+    with pytest.raises(LookupError, match=r"2459000\.123 0\.1 "):
+        rj.sample(0, rj.black_box(report), 0.0, args=(dates, 0.1), progress=False)
+
+
+def report(x, dates, step):
+    raise LookupError(f"{float(dates[0])} {step} ")

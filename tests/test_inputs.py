@@ -12,7 +12,7 @@ from scipy import special, stats
 
 import raptor_jax as rj
 
-pytestmark = pytest.mark.filterwarnings("error::raptor_jax.SamplingWarning")
+pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
 
 @pytest.fixture(params=["float32", "float64"])
@@ -163,10 +163,14 @@ def test_structures_bounds_periods_and_aux_together(dtype):
         "flat": [0, 0, 0],
         "free": np.ones((2, 2)),
     }
-    lower = {"pair": 0, "angle": -np.pi, "flat": -1}
+    lower = {"pair": 0, "angle": jnp.array(-np.pi), "flat": -jnp.ones(3)}
     upper = {"pair": Pair(1, np.inf), "angle": np.pi, "flat": 3, "below": 0}
     result = sample(
-        logdensity_fn, position, bounds=(lower, upper), periodic={"angle": True}, has_aux=True
+        logdensity_fn,
+        position,
+        bounds=(lower, upper),
+        periodic={"angle": jnp.array(True)},
+        has_aux=True,
     )
     draws = jax.tree.map(np.asarray, result.draws)
     beta, waiting = draws["pair"]

@@ -16,6 +16,8 @@ CASES = {
     "one_sided": lambda a, b: -(a**2) / 2 - jax.nn.softplus(-b),
     "offset": lambda a, b: -(a**2 + b**2) / 2 - 1e8,
     "spike": lambda a, b: jnp.where((a == 1) & (b == 1), 0.0, -jnp.inf),
+    "narrow": lambda a, b: -(((a - 1) / 0.01) ** 2 + b**2) / 2,
+    "pole": lambda a, b: -(a**2) / 2 - 0.9 * jnp.log(2 - b) + b,
     "healthy": lambda a, b: -(a**2 + b**2) / 2,
     "five_modes": lambda a, b: jax.nn.logsumexp(-(((a - 9 * jnp.arange(5)) ** 2 + b**2) / 2)),
     # Two rings so thin that a jump hardly ever lands on one.
@@ -58,6 +60,11 @@ def test_lost_precision_points_to_x64():
     assert "jax_enable_x64" in warned("offset")[1]
 
 
+def test_precision_lost_to_a_distant_bound_or_at_a_pole_is_named():
+    assert "too coarse for the spread of a." in warned("narrow", bounds=({"a": -1e4}, None))[1]
+    assert "Draws at a bound: b (" in warned("pole", bounds=(None, {"b": 2}))[1]
+
+
 def test_frozen_chains_have_no_effective_size():
     result, text = warned("spike")
     assert "128 of 128 chains are frozen: they never moved in a, b" in text
@@ -91,6 +98,8 @@ REFUSALS = [
     ({"bounds": (np.zeros(3), 1)}, r"bounds\[0\] must be shaped like a position"),
     ({"position": {"a": 0.0}, "bounds": ({"b": 0}, None)}, r"bounds\[0\].*'b'"),
     ({"bounds": [(0, 1)] * 3}, "pair"),
+    ({"bounds": [(-1, 1), (0, 10)]}, r"SciPy.*\(\[-1, 0\], \[1, 10\]\)"),
+    ({"logdensity_fn": lambda x: x[x > 0].sum()}, "wrap it"),
     ({"bounds": ([-1, 0], [1, 0])}, r"lower < upper.*x\[1\]"),
     ({"bounds": (np.nan, 1)}, "no NaN"),
     ({"bounds": (1, 2)}, r"position must be finite and within.*x\[0\] is 0"),

@@ -36,6 +36,10 @@ def threefry(key: tuple[Array, Array], first: Array, second: Array) -> tuple[Arr
     return first, second
 
 
+def is_typed_key(value: Any) -> bool:
+    return isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key)
+
+
 def key_words(key: Any) -> Array:
     """Two uint32 words from a typed key, a raw key or an integer seed; NumPy unless traced."""
     if isinstance(key, int | np.integer) and not isinstance(key, bool):
@@ -44,7 +48,7 @@ def key_words(key: Any) -> Array:
         return np.array([high & 0xFFFFFFFF, seed & 0xFFFFFFFF], np.uint32)
     given = key
     if isinstance(key, jax.Array | np.ndarray):
-        if jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key):
+        if is_typed_key(key):
             key = jax.random.key_data(key)
         elif key.shape == () and np.issubdtype(key.dtype, np.integer):
             return jax.random.PRNGKey(key) if is_traced(key) else key_words(int(key))

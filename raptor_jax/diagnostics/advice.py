@@ -14,6 +14,7 @@ _MAX_RHAT = 1.05
 _MIN_SIZE = 200
 _MIN_CROSSINGS = 30
 _MIN_WEIGHT = 1e-3  # a lighter mode changes no answer by much
+_MAX_AT_BOUNDS = 2e-3
 _LONGER = "Raise thin or num_draws, raise effort for a better fit, or reparametrise the model."
 
 
@@ -31,6 +32,9 @@ class Figures(NamedTuple):
     expected_weights: Array
     """Of the modes, as warm-up estimated them."""
     num_frozen: Array
+    is_coarse: Array
+    """Whether the unconstrained scale's rounding is large beside some component's spread."""
+    share_at_bounds: Array
     evidence: Evidence
     left_out: Array
     is_exhausted: Array
@@ -111,11 +115,19 @@ def _on_precision(figures: Figures, layout: Layout) -> Iterator[str]:
             f"rounded by about {epsilon * abs(mean[-1]):.2g}, which distorts acceptance. Remove "
             f"constant terms inside the density, or {remedy}"
         )
-    is_coarse = epsilon * abs(mean[:-1]) > 0.2 * deviation[:-1]
+    is_coarse = figures.is_coarse | (epsilon * abs(mean[:-1]) > 0.2 * deviation[:-1])
     if is_coarse.any() and figures.num_frozen.max() == 0:
         yield (
             f"The precision of {layout.dtype} is too coarse for the spread of "
-            f"{_listed(layout.names, is_coarse)}. Centre these parameters, or {remedy}"
+            f"{_listed(layout.names, is_coarse)}. Centre these parameters, tighten their "
+            f"bounds, or {remedy}"
+        )
+    if (is_piled := figures.share_at_bounds > _MAX_AT_BOUNDS).any():
+        piled = _listed(layout.names, is_piled, figures.share_at_bounds, ".1%")
+        yield (
+            f"Some of the mass lies closer to a bound than the precision of {layout.dtype}, and is "
+            f"partly lost. Draws at a bound: {piled}. "
+            f"Sample these parameters on a log or logit scale, or {remedy}"
         )
 
 

@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import functools
+import weakref
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -24,6 +25,7 @@ class _Watch:
 
 
 _watches: list[_Watch] = []
+_black_boxes: weakref.WeakSet = weakref.WeakSet()
 
 
 @contextlib.contextmanager
@@ -57,7 +59,8 @@ def black_box(
     from `fn` reaches the caller of `rj.sample`, with a note that gives the position.
 
     Args:
-        fn: `fn(position, *args)` gives the log density. Its position has NumPy float64 leaves.
+        fn: `fn(position, *args)` gives the log density. Its position has NumPy float64 leaves,
+            and NumPy data in `args` reaches it unrounded.
         vectorized: `fn` takes a batch of positions with a leading axis, and returns one value each.
         pool: anything with a `map(function, items)` method, such as a process pool, over which each
             batch is spread. Start processes with the "spawn" method: JAX does not survive a fork.
@@ -110,7 +113,12 @@ def black_box(
         flat = layout.flatten(position)
         return jax.pure_callback(call_back, output, flat, arrays, vmap_method="expand_dims")
 
+    _black_boxes.add(logdensity_fn)
     return logdensity_fn
+
+
+def is_black_box(function: Callable[..., Any]) -> bool:
+    return any(function is other for other in _black_boxes)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -122,15 +130,24 @@ class _Mapper:
     def guarded(self, layout: Layout, rows: np.ndarray, args: tuple) -> np.ndarray:
         if not _watches:
             return self._values(layout, rows, args, [])
-        _watches[-1].is_used, errors = True, _watches[-1].errors
+        # With runs in several threads there is no telling whose call this is, so all of them stop.
+        watches = list(_watches)
+        for own in watches:
+            own.is_used = True
         try:
-            return self._values(layout, rows, args, errors)
+            return self._values(layout, rows, args, watches)
         except BaseException as error:
-            errors.append(error)
+            for own in watches:
+                own.errors.append(error)
             return np.full(len(rows), -np.inf)
 
-    def _values(self, layout: Layout, rows: np.ndarray, args: tuple, errors: list) -> np.ndarray:
-        if errors:
+    def _values(
+        self, layout: Layout, rows: np.ndarray, args: tuple, watches: list[_Watch]
+    ) -> np.ndarray:
+        def is_stopped() -> bool:
+            return bool(watches) and all(own.errors for own in watches)
+
+        if is_stopped():
             return np.full(len(rows), -np.inf)
         if self.vectorized:
             return _call(self.fn, args, (len(rows),), layout.unflatten(rows.copy()))
@@ -138,7 +155,7 @@ class _Mapper:
         positions = [jax.tree.map(lambda x: x[()], layout.unflatten(row)) for row in rows.copy()]
         if self.pool is not None:
             return np.array(list(self.pool.map(call, positions)))
-        return np.array([-np.inf if errors else call(position) for position in positions])
+        return np.array([-np.inf if is_stopped() else call(position) for position in positions])
 
 
 def _call(fn: Callable[..., Any], args: tuple, shape: tuple, position: Tree) -> np.ndarray:

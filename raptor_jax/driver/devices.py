@@ -9,6 +9,7 @@ from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from raptor_jax.base.backend import Tree, flatten
+from raptor_jax.base.streams import is_typed_key
 from raptor_jax.driver.programs import Data
 from raptor_jax.samplers.sharding import state_specs
 from raptor_jax.samplers.state import State
@@ -27,6 +28,9 @@ def place(mesh: Mesh | None, data: Data, state: State) -> tuple[Data, State]:
         def put_leaf(leaf: Tree) -> Tree:
             if isinstance(leaf, float):
                 return leaf
+            if is_typed_key(leaf):
+                words = put_leaf(jax.random.key_data(leaf))
+                return jax.random.wrap_key_data(words, impl=jax.random.key_impl(leaf))
             array = np.asarray(leaf)
             sharding = NamedSharding(mesh, spec)
             return jax.make_array_from_callback(array.shape, sharding, lambda index: array[index])

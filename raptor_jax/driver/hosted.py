@@ -20,7 +20,8 @@ from raptor_jax.driver.progress import Progress
 from raptor_jax.driver.result import Result, finish
 from raptor_jax.driver.stores import Store
 from raptor_jax.samplers.frozen import CHUNK
-from raptor_jax.warmup.plan import Frozen, likely_state, warm_up
+from raptor_jax.warmup.fitting import likely_state
+from raptor_jax.warmup.plan import Frozen, warm_up
 from raptor_jax.warmup.problem import Problem
 
 

@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from raptor_jax.base.backend import Array, Tree, is_traced, namespace
@@ -76,6 +77,15 @@ def _read_pair(bounds: Any) -> tuple[Tree, Tree]:
             f"bounds must be a pair (lower, upper), each shaped like a position, but got {came}. "
             'For example: ([0, -1], [1, 1]), or ({"scale": 0}, {"scale": jnp.inf}).'
         )
+    is_pairs = isinstance(bounds, list) and all(
+        type(end) is tuple and len(end) == 2 for end in bounds
+    )
+    if is_pairs and all(is_number_list(list(end)) and end[0] < end[1] for end in bounds):
+        raise ValueError(
+            f"bounds must be (lower, upper), but {bounds} looks like SciPy's one pair for each "
+            f"coordinate. If it is, pass {tuple(map(list, zip(*bounds, strict=True)))}; if not, "
+            "pass it as a tuple."
+        )
     return bounds[0], bounds[1]
 
 
@@ -110,7 +120,9 @@ def _choose_layout(position: Tree, starts: Tree, ends: tuple[Tree, Tree]) -> Lay
         )
     lower, upper = as_floats("bounds", tuple(map(_vectors, ends)))
     if Layout.of(lower).structure == Layout.of(upper).structure:
-        return Layout.of(jax.tree.map(lambda a, b: a if a.size > b.size else b, lower, upper))
+        return Layout.of(
+            jax.tree.map(lambda a, b: a if (a.size, a.ndim) > (b.size, b.ndim) else b, lower, upper)
+        )
     return max(Layout.of(lower), Layout.of(upper), key=lambda x: (x.size, x.structure.num_nodes))
 
 
@@ -132,7 +144,7 @@ def _spread(name: str, given: Tree, layout: Layout, default: float) -> Array:
         value = default if value is None else value
         is_array = isinstance(node, np.ndarray)
         if is_array and not isinstance(value, dict):
-            xp = namespace(value)
+            xp = jnp if is_traced(value) else np
             try:
                 return xp.broadcast_to(xp.asarray(value, float), node.shape)
             except (TypeError, ValueError):

@@ -10,6 +10,7 @@ from jax.sharding import Mesh
 
 from raptor_jax.base import checks, streams
 from raptor_jax.base.backend import Array, Tree, is_traced
+from raptor_jax.driver.callbacks import is_black_box
 from raptor_jax.driver.inputs import Domain
 from raptor_jax.driver.programs import Data, Programs, programs_for, split_args
 from raptor_jax.driver.records import Kept
@@ -63,7 +64,7 @@ class Job:
             )
         checks.check_range("effort", effort, 0.01, 1000)
         check_mesh(mesh, num_chains)
-        arguments = split_args(args)
+        arguments = split_args(args, is_exact=is_black_box(logdensity_fn))
         programs, data = programs_for(
             logdensity_fn, arguments, has_aux, domain.layout, domain.space
         )

@@ -133,8 +133,11 @@ class Arguments(NamedTuple):
     constants: list[Any]
 
 
-def split_args(args: Any) -> Arguments:
-    """Arrays and floats are traced. Other leaves, such as ints and strings, are compiled in."""
+def split_args(args: Any, is_exact: bool) -> Arguments:
+    """Arrays and floats are traced. Other leaves, such as ints and strings, are compiled in.
+
+    With `is_exact`, so is any leaf that JAX would narrow to 32 bits.
+    """
     if not isinstance(args, tuple | list):
         raise TypeError(
             f"args must be a tuple, but got a {type(args).__name__}. For one argument, write "
@@ -144,6 +147,8 @@ def split_args(args: Any) -> Arguments:
 
     def is_array(leaf: Any) -> bool:
         is_numpy = isinstance(leaf, np.ndarray | np.generic) and leaf.dtype.kind in "biufc"
+        if is_exact and (is_numpy or isinstance(leaf, float)):
+            return jax.dtypes.canonicalize_dtype(np.result_type(leaf)) == np.result_type(leaf)
         return is_numpy or isinstance(leaf, jax.Array | float)
 
     arrays = [leaf if is_array(leaf) else None for leaf in leaves]

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from raptor_jax.base.backend import Array, Tree, join, namespace, one_hot, take
+from raptor_jax.base.backend import Array, Tree, diagonal, join, namespace, one_hot, take
 from raptor_jax.diagnostics import mixing
 from raptor_jax.diagnostics.advice import Figures
 from raptor_jax.diagnostics.evidence import log_evidence
@@ -82,12 +82,19 @@ def assess(
         middle = xp.where(space.periods[None] > 0, space.columns.middle.T, 0)
         means = middle + wrap((means - middle).T, space.periods).T
 
+    rounding = float(np.finfo(mixture.means.dtype).eps) * abs(mixture.means)
+    is_coarse = rounding > 0.2 * xp.sqrt(diagonal(mixture.covariances))
+    some = kept.position[:, :: max(kept.position.shape[1] // 128, 1)]
+    floor, ceiling = space.columns.floor.T[None], space.columns.ceiling.T[None]
+
     figures = Figures(
         parameters=join(mixing.mixing(kept.position), mixing.mixing(kept.logdensity[:, :, None])),
         modes=take(modes, order),
         crossings=mixing.count_crossings(kept.mode, size)[order],
         expected_weights=expected[order],
         num_frozen=mixing.count_frozen(kept.position),
+        is_coarse=(is_coarse & (mixture.weights > 1e-3)[:, None]).any(0),
+        share_at_bounds=((some <= floor) | (some >= ceiling)).mean((0, 1), dtype),
         evidence=log_evidence(kept.log_ratio, notes.proposal_ratios),
         left_out=notes.left_out,
         is_exhausted=notes.is_exhausted,

@@ -162,7 +162,7 @@ class Result:
     def to_arviz(self) -> Any:
         """The run as ArviZ data: `InferenceData` in ArviZ 0.23, a `DataTree` from 1.0.
 
-        The posterior group holds the named variables, and any aux values under "aux". The
+        The posterior group holds the named variables, and any aux values beside them. The
         sample_stats group holds lp, acceptance_rate (0 or 1 for each draw) and mode.
         """
         self._check_single("to_arviz")

@@ -11,7 +11,7 @@ from raptor_jax.base.checks import check_num_components
 from raptor_jax.mixture.gaussian import Mixture
 from raptor_jax.space.layout import Layout, as_floats
 
-_CONVERSION_ERRORS = (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError)
+_TRACING_ERRORS = (jax.errors.JAXTypeError, jax.errors.JAXIndexError)
 
 
 def abstract_position(layout: Layout) -> Tree:
@@ -23,7 +23,10 @@ def trace_density(logdensity_fn: Callable, *arguments: Any) -> Any:
     """The shapes that the density returns, or an error that says why JAX cannot follow it."""
     try:
         return jax.eval_shape(logdensity_fn, *arguments)
-    except _CONVERSION_ERRORS as error:
+    except Exception as error:
+        # NumPy wraps some of these in errors of its own.
+        if not any(isinstance(cause, _TRACING_ERRORS) for cause in (error, error.__cause__)):
+            raise
         raise TypeError(
             "logdensity_fn must be traceable by JAX, but it turned its argument into a NumPy "
             f"array or a Python value ({type(error).__name__}). Write it with jax.numpy, or wrap "

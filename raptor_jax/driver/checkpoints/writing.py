@@ -9,6 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from raptor_jax.base import streams
 from raptor_jax.base.backend import Tree
 from raptor_jax.driver import devices
 from raptor_jax.driver.checkpoints import files, schema
@@ -192,7 +193,9 @@ def _describe(job: Job) -> dict[str, Any]:
     """All that the draws depend on, but the density, which is known by its values."""
     domain = job.domain
     plain = [repr(x) for x in job.constants if isinstance(x, str | bytes | int | complex)]
-    data = [np.asarray(x) for x in job.data.arrays if x is not None]
+    data = [jax.random.key_data(x) if streams.is_typed_key(x) else x for x in job.data.arrays]
+    data = [x for x in data if x is not None]
+    data += [x for x in job.constants if isinstance(x, float | np.ndarray | np.generic)]
     settings = {
         "key": job.key.tolist(),
         "dtype": domain.layout.dtype.name,
