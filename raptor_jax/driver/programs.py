@@ -133,7 +133,7 @@ class Arguments(NamedTuple):
     constants: list[Any]
 
 
-def split_args(args: Any, is_exact: bool) -> Arguments:
+def split_args(args: Any, is_exact: bool = False) -> Arguments:
     """Arrays and floats are traced. Other leaves, such as ints and strings, are compiled in.
 
     With `is_exact`, so is any leaf that JAX would narrow to 32 bits.
