@@ -193,8 +193,8 @@ def _describe(job: Job) -> dict[str, Any]:
     """All that the draws depend on, but the density, which is known by its values."""
     domain = job.domain
     plain = [repr(x) for x in job.constants if isinstance(x, str | bytes | int | complex)]
-    data = [jax.random.key_data(x) if streams.is_typed_key(x) else x for x in job.data.arrays]
-    data = [x for x in data if x is not None]
+    data = [x for x in job.data.arrays if x is not None]
+    data = [jax.random.key_data(x) if streams.is_typed_key(x) else x for x in data]
     data += [x for x in job.constants if isinstance(x, float | np.ndarray | np.generic)]
     settings = {
         "key": job.key.tolist(),
