@@ -2,11 +2,11 @@
 
 Start one copy on each machine. Under Slurm or Open MPI, JAX finds the others by itself:
 
-    srun python examples/cluster.py /shared/run
+    srun python examples/cluster.py RUN_FOLDER
 
 Anywhere else, give each copy the coordinator's address, the number of copies, and its own number:
 
-    python examples/cluster.py /shared/run --coordinator 127.0.0.1:8476 --processes 2 --process 0
+    python examples/cluster.py RUN_FOLDER --coordinator 127.0.0.1:8476 --processes 2 --process 0
 """
 
 import argparse
