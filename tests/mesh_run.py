@@ -39,6 +39,14 @@ def traffic(sampler, num_chains, mesh):
     return COLLECTIVE.findall(program.compile().as_text())
 
 
+def adapt_in_many_dimensions(mesh):
+    """Every device factors large covariances at the same moment. Returns the draws absorbed."""
+    mixture = rj.Mixture([0.5, 0.5], np.eye(100)[:2], np.stack([np.eye(100)] * 2))
+    sampler = rj.raptor(normal)
+    state, _ = rj.run(sampler, sampler.init(0, np.zeros((128, 100)), mixture), 512, mesh=mesh)
+    return int(state.adaptation.count[1])
+
+
 def check_one_process(folder):
     explicit = jax.make_mesh((2, 2), ("a", "b"))
     automatic = jax.sharding.Mesh(jax.devices(), ("chains",))
@@ -55,6 +63,7 @@ def check_one_process(folder):
     except ValueError as error:
         found["refusal"] = str(error)
     sample(folder, num_draws=50, mesh=explicit)
+    found["wide"] = adapt_in_many_dimensions(automatic)
     return found
 
 

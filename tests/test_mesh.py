@@ -66,6 +66,10 @@ def test_traffic_does_not_grow_with_the_chains(virtual):
     assert few == many
 
 
+def test_devices_that_take_every_core_do_not_wait_for_each_other(virtual):
+    assert virtual["wide"] == 128 * 512
+
+
 def test_chains_that_do_not_divide_are_refused(virtual):
     assert "4 devices, but got 30. Use 32 chains" in virtual["refusal"]
 

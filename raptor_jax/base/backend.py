@@ -5,7 +5,6 @@ compile them than NumPy takes to run them, yet they must also work under `jax.ji
 So they are written once, with fixed shapes and masks, against the helpers here.
 """
 
-import contextlib
 import functools
 from collections.abc import Callable
 from types import ModuleType
@@ -156,39 +155,6 @@ def diagonal_matrices(entries: Array) -> Array:
     """Matrices of shape (K, d, d) from their diagonals of shape (K, d)."""
     xp = namespace(entries)
     return xp.where(xp.eye(entries.shape[1], dtype=bool)[None], entries[:, :, None], 0)
-
-
-def cholesky(matrices: Array) -> Array:
-    """Lower factors of a stack of matrices; NaN for any that is not positive definite."""
-    if namespace(matrices) is jnp:
-        return jnp.linalg.cholesky(matrices)
-    with contextlib.suppress(np.linalg.LinAlgError):
-        return np.linalg.cholesky(matrices)
-    if len(matrices) == 1:
-        return np.full_like(matrices, np.nan)
-    return np.concatenate([cholesky(matrix[None]) for matrix in matrices])
-
-
-def invert_lower(factors: Array) -> Array:
-    """Inverses of a stack of lower triangular matrices."""
-    if namespace(factors) is np:
-        # The transpose needs no pivoting, so the result is exactly triangular at any scale.
-        return np.linalg.inv(factors.mT).mT
-    size = factors.shape[-1]
-    identity = jnp.broadcast_to(jnp.eye(size, dtype=factors.dtype), factors.shape)
-    solve = functools.partial(lax.linalg.triangular_solve, left_side=True, lower=True)
-    if not 16 < size <= 128:
-        return solve(factors, identity)
-    # At these sizes BLAS starts threads, which cost more than the work and fight with XLA's.
-    return lax.platform_dependent(factors, identity, cpu=_substitute, default=solve)
-
-
-def _substitute(factors: Array, identity: Array) -> Array:
-    def solve_row(row: Array, inverse: Array) -> Array:
-        known = (factors[:, row, None, :] @ inverse)[:, 0]
-        return inverse.at[:, row].set((identity[:, row] - known) / factors[:, row, row, None])
-
-    return lax.fori_loop(0, factors.shape[-1], solve_row, jnp.zeros_like(factors))
 
 
 def flatten(tree: Tree, is_leaf: Callable[[Any], bool] | None = None) -> tuple[list, Any]:

@@ -12,7 +12,8 @@ import numpy as np
 import scipy.special
 from jaxtyping import Float
 
-from raptor_jax.base.backend import Array, cholesky, diagonal, in_pieces, invert_lower, namespace
+from raptor_jax.base.backend import Array, diagonal, in_pieces, namespace
+from raptor_jax.base.linalg import cholesky, invert_lower
 from raptor_jax.space.periodic import offsets_from
 
 

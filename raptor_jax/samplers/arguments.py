@@ -6,8 +6,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from raptor_jax.base.backend import Array, Tree, cholesky, diagonal, is_traced
+from raptor_jax.base.backend import Array, Tree, diagonal, is_traced
 from raptor_jax.base.checks import check_num_components
+from raptor_jax.base.linalg import cholesky
 from raptor_jax.mixture.gaussian import Mixture
 from raptor_jax.space.layout import Layout, as_floats
 

@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from raptor_jax.base.backend import Array, diagonal, diagonal_matrices, namespace, while_loop
+from raptor_jax.base.linalg import eigh
 from raptor_jax.space.periodic import wrap
 from raptor_jax.warmup.problem import Problem
 
@@ -74,7 +75,7 @@ def measure(
     end = while_loop(is_unsettled, refine, start)
 
     close_up, _, cost = _probe(problem, end.peaks, 0.1)
-    flattest = xp.linalg.eigvalsh(xp.clip(close_up, -1e6, 1e6))[:, 0]
+    flattest = eigh(xp.clip(close_up, -1e6, 1e6))[0][:, 0]
     log_masses = end.peaks.log_masses + end.peaks.values
     is_firm = (flattest > 0.2) & (end.decrements < 0.3 * flattest)
     return end.peaks._replace(log_masses=log_masses, is_firm=is_firm), end.cost + cost
@@ -137,7 +138,7 @@ def _stretches(curvature: Array, limit: Array, power: Array) -> tuple[Array, Arr
     weight = xp.where((along > 1e-2) & (along < 1e2), along**-0.5, 0)
     correlation = xp.clip(curvature * weight[:, :, None] * weight[:, None], -1, 1)
     identity = xp.eye(along.shape[1], dtype=bool)[None]
-    eigenvalues, vectors = xp.linalg.eigh(xp.where(identity, 1, correlation))
+    eigenvalues, vectors = eigh(xp.where(identity, 1, correlation))
     second = xp.clip(xp.maximum(abs(eigenvalues), 1e-3) ** -power, 1 / limit, limit)
     is_turned = abs(eigenvalues - 1).max(1) > 1e-4
     return first, xp.where(is_turned[:, None, None], vectors, identity.astype(along.dtype)), second

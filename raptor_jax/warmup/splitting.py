@@ -18,6 +18,7 @@ from raptor_jax.base.backend import (
     repeat,
     softmax,
 )
+from raptor_jax.base.linalg import eigh
 from raptor_jax.mixture.gaussian import Mixture
 from raptor_jax.mixture.student import StudentMixture
 from raptor_jax.space.periodic import wrap
@@ -108,12 +109,12 @@ def _odd_directions(whitened: Float[Array, "K d n"], freedom: Array) -> Float[Ar
     radii = (whitened**2).sum(1, keepdims=True)
     # Tame the tails that q expects, or a few far draws would choose the directions.
     tamed = whitened * xp.sqrt((freedom + dimension) / (freedom + dimension + radii / 2))
-    variances, axes = xp.linalg.eigh(xp.nan_to_num(tamed @ tamed.mT / count))
+    variances, axes = eigh(xp.nan_to_num(tamed @ tamed.mT / count))
     tamed = (axes / xp.sqrt(xp.maximum(variances, 1e-3))[:, None]) @ axes.mT @ tamed
 
     # A contraction of the fourth moments is cheap in any dimension, and makes a shortlist.
     radii = (tamed**2).sum(1, keepdims=True)
-    eigenvalues, vectors = xp.linalg.eigh(xp.nan_to_num((tamed * radii) @ tamed.mT / count))
+    eigenvalues, vectors = eigh(xp.nan_to_num((tamed * radii) @ tamed.mT / count))
     order = xp.argsort(-abs(eigenvalues - eigenvalues[:, dimension // 2, None]), axis=1)
     vectors = xp.take_along_axis(vectors, order[:, None, :_SHORTLIST], 2)
 
@@ -124,7 +125,7 @@ def _odd_directions(whitened: Float[Array, "K d n"], freedom: Array) -> Float[Ar
     third = inside @ pairs.mT / count
     fourth = (pairs @ pairs.mT / count).reshape(size, rank, -1) - gaussian
     oddness = third @ third.mT + fourth @ fourth.mT / 8
-    return vectors @ xp.linalg.eigh(xp.nan_to_num(oddness))[1][:, :, : -_RANK - 1 : -1]
+    return vectors @ eigh(xp.nan_to_num(oddness))[1][:, :, : -_RANK - 1 : -1]
 
 
 def _reduce(whitened: Array, basis: Array) -> _Sample:
@@ -151,7 +152,7 @@ def _terms(fit: tuple, sample: _Sample, freedom: Array, dimension: int) -> tuple
     """Log weighted Student-t densities and squared distances, of shape (2, K, start, n)."""
     weights, means, covariances = fit
     xp = namespace(means)
-    eigenvalues, vectors = xp.linalg.eigh(xp.nan_to_num(covariances))
+    eigenvalues, vectors = eigh(xp.nan_to_num(covariances))
     eigenvalues = xp.maximum(eigenvalues, 1e-6)
     whitening = vectors.mT / xp.sqrt(eigenvalues)[..., None]
     affine = xp.concatenate([-whitening @ means[..., None], whitening], -1)

@@ -3,6 +3,7 @@
 from jaxtyping import Bool
 
 from raptor_jax.base.backend import Array, divide
+from raptor_jax.base.linalg import eigh
 from raptor_jax.warmup.problem import Problem
 from raptor_jax.warmup.refit import Draws
 
@@ -21,7 +22,7 @@ def flat_directions(problem: Problem, draws: Draws) -> tuple[Bool[Array, " d"], 
     offsets = draws.points - draws.points.mean(1, keepdims=True)
     ranges = abs(offsets).max(1)
     scaled = divide(offsets, ranges[:, None])
-    ridge = xp.linalg.eigh(xp.nan_to_num(scaled @ scaled.T))[1][:, -1:]
+    ridge = eigh(xp.nan_to_num(scaled @ scaled.T))[1][:, -1:]
     ridge = ridge / abs(ridge).max()
     directions = xp.concatenate([xp.eye(d, dtype=problem.dtype), ridge], 1)
     steps = _REACH * ranges[:, None] * directions
