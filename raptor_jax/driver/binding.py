@@ -45,17 +45,36 @@ def cast(tree: Tree, dtype: Any) -> Tree:
 def bind(job: Job, data: Data, call: Call | None, is_differentiable: bool) -> Problem:
     """Without `call`, the problem is traced."""
     programs, domain, dtype = job.programs, job.domain, job.domain.layout.dtype
+    xp, population = np if call else jnp, population_for(job.effort)
+
+    def perform(stage: str, listed: Callable[..., list[Array]], inputs: tuple) -> list[Array]:
+        """Outputs are plain lists, which a checkpoint can log."""
+        if call is None:
+            return listed(*cast(inputs, dtype))
+        return cast(call(stage, listed, cast(inputs, dtype)), np.float64)
 
     def run(stage: str, program: Program, static: tuple, *inputs: Tree) -> list[Array]:
-        """The outputs as a plain list, which a checkpoint can log."""
-
         def listed(*inputs: Tree) -> list[Array]:
             outputs = (program if call else program.inline)(*static, data, *inputs)
             return jax.tree.leaves(outputs[:2] if program is programs.advance else outputs)
 
-        if call is None:
-            return listed(*cast(inputs, dtype))
-        return cast(call(stage, listed, cast(inputs, dtype)), np.float64)
+        return perform(stage, listed, inputs)
+
+    def in_batches(stage: str, mapped: Callable[..., list[Array]], *arrays: Array) -> list[Array]:
+        """Cut the last axes into a stack of populations, and join the outputs up again."""
+        count = arrays[0].shape[1]
+        index = np.minimum(np.arange(count + -count % population), count - 1)
+        stacks = (xp.asarray(a)[:, index.reshape(-1, population)].swapaxes(0, 1) for a in arrays)
+        outputs = (xp.moveaxis(part, 0, -2) for part in perform(stage, mapped, tuple(stacks)))
+        return [part.reshape(*part.shape[:-2], -1)[..., :count] for part in outputs]
+
+    def values_of(points: Array) -> list[Array]:
+        return [programs.evaluate.map(lambda batch: (data, batch), points)]
+
+    def slopes_of(*stacks: Array) -> list[Array]:
+        once = np.int32(1)
+        summits, _ = programs.climb.map(lambda *b: (is_differentiable, data, *b, once), *stacks)
+        return [summits.values, summits.gradients]
 
     def climb(*inputs: Array) -> tuple[Summits, Array]:
         *summits, calls = run("searching", programs.climb, (is_differentiable,), *inputs)
@@ -69,16 +88,17 @@ def bind(job: Job, data: Data, call: Call | None, is_differentiable: bool) -> Pr
         return state._moved(*moved), chunk
 
     return Problem(
-        evaluate=lambda points: run("", programs.evaluate, (), points)[0],
+        evaluate=lambda points: in_batches("", values_of, points)[0],
+        differentiate=functools.partial(in_batches, "searching", slopes_of),
         heat=functools.partial(run, "searching", programs.heat, ()),
         climb=climb,
         advance=advance,
         space=domain.space,
-        population=population_for(job.effort),
+        population=population,
         effort=job.effort,
         is_differentiable=is_differentiable,
         num_components=job.num_components,
-        xp=np if call else jnp,
+        xp=xp,
     )
 
 
@@ -109,8 +129,8 @@ def probe(
         points = spread_starts(problem, streams.fold(key, attempt), hints)[0]
         points[:, ::2][:, : given.shape[1]] = given
         points = hints.starts if attempt == _PROBES else points
-        values, calls = problem.in_batches(problem.evaluate, points)
-        cost += calls
+        values = problem.evaluate(points)
+        cost += problem.calls_for(points)
         if (values == np.inf).any():
             refuse_infinite(domain, points[:, np.flatnonzero(values == np.inf)[0]])
         if np.isfinite(values).any():
@@ -129,5 +149,5 @@ def has_usable_gradient(problem: Problem, points: np.ndarray, values: np.ndarray
     """Whether most of the best points have a gradient. `climb` gives zero for one with a NaN."""
     best = np.argsort(-np.nan_to_num(values, nan=-np.inf))[: min(np.isfinite(values).sum(), 32)]
     points = points[:, np.resize(best, problem.population)]
-    gradients = problem.climb(points, np.ones_like(points), 1)[0].gradients
+    gradients = problem.differentiate(points, np.ones_like(points))[1]
     return bool((gradients != 0).any(0).mean() > 0.5)

@@ -2,25 +2,27 @@
 
 import contextlib
 import functools
+import itertools
 import os
+import threading
 from collections.abc import Callable, Hashable
 from concurrent.futures import Future
 from typing import Any
 
 import jax
+import numpy as np
+from jax import lax
 
-from raptor_jax.base.backend import full_precision
+from raptor_jax.base.backend import Array, Tree, full_precision, namespace
 from raptor_jax.driver.waiting import in_background
 
-# The programs are many small kernels. On CPUs these options halve the time to compile them, and
-# leave them about as fast. XLA drops options over time, so each set is tried before it is used.
+# The programs are many small kernels. On CPUs the first option and the last two halve the time to
+# compile them, and leave them about as fast. The second lets them use the widest vectors that the
+# processor has. XLA drops options over time, so each set is tried before it is used.
+_LASTING = {"xla_backend_optimization_level": 1, "xla_cpu_prefer_vector_width": 512}
 _CPU_OPTIONS: tuple[dict[str, Any], ...] = (
-    {
-        "xla_backend_optimization_level": 1,
-        "xla_cpu_use_fusion_emitters": False,
-        "xla_cpu_parallel_codegen_split_count": 1,
-    },
-    {"xla_backend_optimization_level": 1},
+    _LASTING | {"xla_cpu_use_fusion_emitters": False, "xla_cpu_parallel_codegen_split_count": 1},
+    _LASTING,
 )
 
 
@@ -45,6 +47,26 @@ class Program:
         """Run in the background."""
         compiled = self.prepare(*args).result()
         return in_background(lambda: jax.block_until_ready(compiled(*args[self._num_static :])))
+
+    def map(self, arguments: Callable[..., tuple], *stacks: Array) -> Tree:
+        """The stacked outputs for `arguments(*rows)`, over the leading axis of the stacks.
+
+        Waking a thread costs more than a cheap density does, so one thread makes all the calls.
+        """
+        if namespace(stacks) is not np:
+            return lax.map(lambda rows: self.inline(*arguments(*rows)), stacks)
+        calls = [arguments(*rows) for rows in zip(*stacks, strict=True)]
+        compiled, is_abandoned = self.prepare(*calls[0]).result(), threading.Event()
+
+        def run_all() -> list[Tree]:
+            wanted = itertools.takewhile(lambda _: not is_abandoned.is_set(), calls)
+            return [jax.tree.map(np.asarray, compiled(*a[self._num_static :])) for a in wanted]
+
+        try:
+            outputs = in_background(run_all).result()
+        finally:
+            is_abandoned.set()
+        return jax.tree.map(lambda *leaves: np.stack(leaves), *outputs)
 
     def prepare(self, *args: Any) -> Future:
         """Start compiling for such arguments."""

@@ -107,12 +107,10 @@ def _probe(problem: Problem, peaks: Peaks, reach: float) -> tuple[Array, Array, 
     axes = reach * peaks.axes
     probes = peaks.points[:, :, None] + xp.concatenate([axes, -axes, 0 * axes[:, :, :1]], 2)
     scales = xp.broadcast_to(conditional_scales(peaks.whitening)[:, :, None], probes.shape)
-    found, calls = problem.in_batches(
-        lambda *batch: problem.climb(*batch, 1)[0],
-        *(array.swapaxes(0, 1).reshape(d, -1) for array in (probes, scales)),
+    values, gradients, calls = problem.slopes(
+        *(array.swapaxes(0, 1).reshape(d, -1) for array in (probes, scales))
     )
-    values = found.values.reshape(count, -1)
-    gradients = found.gradients.reshape(d, count, -1).swapaxes(0, 1)
+    values, gradients = values.reshape(count, -1), gradients.reshape(d, count, -1).swapaxes(0, 1)
 
     # Values give the diagonal. At a wall of the support, only the open side is heard.
     falls = xp.nan_to_num(values[:, -1:] - values[:, :-1], nan=1e30, posinf=1e30, neginf=-1e30)
@@ -126,7 +124,7 @@ def _probe(problem: Problem, peaks: Peaks, reach: float) -> tuple[Array, Array, 
     gain = xp.where(is_heard, xp.sqrt(abs(along) / xp.where(is_heard, diagonal(hessian), 1)), 0)
     across = xp.nan_to_num((hessian + hessian.mT) / 2 * gain[:, :, None] * gain[:, None])
     curvature = xp.where(xp.eye(d, dtype=bool)[None], diagonal_matrices(along), across)
-    return curvature, gradients[:, :, -1], calls * problem.gradient_cost
+    return curvature, gradients[:, :, -1], calls
 
 
 def _stretches(curvature: Array, limit: Array, power: Array) -> tuple[Array, Array, Array]:

@@ -11,9 +11,8 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax import lax
 
-from raptor_jax.base.backend import Array, Tree, join, namespace
+from raptor_jax.base.backend import Array, Tree, namespace
 from raptor_jax.space.bounds import Space
 
 
@@ -22,7 +21,8 @@ class Problem:
     """A density on the unconstrained scale. Points have shape (d, population).
 
     Attributes:
-        evaluate: points to log densities.
+        evaluate: any number of points to log densities.
+        differentiate: any number of points, and scales as for `climb`, to values and gradients.
         heat: as `heating.heat`, without its first argument.
         climb: as `climbing.climb`, without its first argument.
         advance: (state, stride, has_gradient) to what `frozen.advance` returns.
@@ -35,6 +35,7 @@ class Problem:
     """
 
     evaluate: Callable[..., Array]
+    differentiate: Callable[..., Any]
     heat: Callable[..., Any]
     climb: Callable[..., Any]
     advance: Callable[..., Any]
@@ -72,27 +73,18 @@ class Problem:
         """In density calls, with the value."""
         return 3 if self.is_differentiable else 2 * self.dimension + 1
 
-    def in_batches(self, program: Callable[..., Tree], *arrays: Array) -> tuple[Tree, int]:
-        """Run a program over any number of points; also returns how many it was given."""
-        xp, count, size = self.xp, arrays[0].shape[-1], self.population
-        padded = -(-count // size) * size
-        index = np.minimum(np.arange(padded), count - 1).reshape(-1, size)
-        batches = [xp.moveaxis(xp.asarray(array)[:, index], 1, 0) for array in arrays]
-
-        def transposed(batch: Tree) -> Tree:
-            return jax.tree.map(xp.transpose, program(*batch))
-
-        if self.is_traced:
-            stacked = lax.map(transposed, batches)
-            outputs = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), stacked)
-        else:
-            outputs = join(*map(transposed, zip(*batches, strict=True)))
-        return jax.tree.map(lambda leaf: leaf[:count].T, outputs), padded
+    def calls_for(self, points: Array) -> int:
+        """Programs take whole populations, so the last one is padded."""
+        return -(-points.shape[1] // self.population) * self.population
 
     def values(self, points: Array) -> tuple[Array, int]:
         """Log densities, with minus infinity for any that is not finite, and the calls made."""
-        values, cost = self.in_batches(self.evaluate, points)
-        return finite_or_lowest(values), cost
+        return finite_or_lowest(self.evaluate(points)), self.calls_for(points)
+
+    def slopes(self, points: Array, scales: Array) -> tuple[Array, Array, int]:
+        """As `values`, with the gradients too."""
+        values, gradients = self.differentiate(points, scales)
+        return values, gradients, self.calls_for(points) * self.gradient_cost
 
 
 def finite_or_lowest(values: Array) -> Array:

@@ -36,20 +36,20 @@ def screened_starts(
     points = _clouds(problem, key, peaks, centre, num_clouds)
 
     scales = xp.broadcast_to(working_scales(peaks, units)[:, None], points.shape)
-    found, calls = problem.in_batches(lambda *batch: problem.climb(*batch, 1)[0], points, scales)
+    values, gradients, calls = problem.slopes(points, scales)
 
     def align(index: Array, alignment: Array) -> Array:
         offsets = peaks.whitening[index] @ wrap(
             points - peaks.points[index][:, None], problem.periods
         )
-        slopes = peaks.axes[index].T @ found.gradients
+        slopes = peaks.axes[index].T @ gradients
         slopes = divide(slopes, abs(slopes).max(0, keepdims=True))
         norms = xp.sqrt((offsets**2).sum(0) * (slopes**2).sum(0))
         cosines = xp.nan_to_num(divide(-(offsets * slopes).sum(0), norms), nan=1)
         return xp.maximum(alignment, xp.where(xp.isfinite(peaks.values[index]), cosines, -1))
 
-    alignment = repeat(len(peaks.values), align, xp.full_like(found.values, -1))
-    alignment = xp.where(xp.isfinite(found.values), alignment, 1).reshape(num_clouds, _CLOUD)
+    alignment = repeat(len(peaks.values), align, xp.full_like(values, -1))
+    alignment = xp.where(xp.isfinite(values), alignment, 1).reshape(num_clouds, _CLOUD)
 
     # Odd points in their own cloud, whatever is usual for the known modes at that distance.
     ordered = xp.sort(alignment, 1)
@@ -59,7 +59,7 @@ def screened_starts(
     index = (order + _CLOUD * xp.arange(num_clouds)[:, None]).reshape(-1)
     return points[
         :, index[xp.argsort(-oddness.reshape(-1)[index])[:count]]
-    ], calls * problem.gradient_cost
+    ], calls
 
 
 def _clouds(problem: Problem, key: Array, peaks: Peaks, centre: Array, count: int) -> Array:

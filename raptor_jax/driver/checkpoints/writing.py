@@ -96,7 +96,7 @@ class FolderStore(Store):
             return
         for arrays in [self._saved.run, *([self._saved.warmup] if self.frozen else [])]:
             old = arrays["probe_values"]
-            new, _ = problem.in_batches(problem.evaluate, arrays["probe_points"])
+            new = problem.evaluate(arrays["probe_points"])
             slack = 16 * problem.epsilon  # another machine may round differently
             size = np.median(abs(old[np.isfinite(old)]))
             is_same = np.isclose(new, old, slack, slack * min(1 + size, 100), equal_nan=True)
@@ -126,7 +126,7 @@ class FolderStore(Store):
             if self._is_writer:
                 points = frozen.state.position[: problem.population].T
                 arrays = schema.write_frozen(frozen) | {"probe_points": points}
-                arrays["probe_values"] = problem.in_batches(problem.evaluate, points)[0]
+                arrays["probe_values"] = problem.evaluate(points)
                 header = {"has_gradient": has_gradient}
                 files.write_archive(self._folder / schema.WARMUP, header, arrays)
 
