@@ -50,7 +50,6 @@ def test_the_banana_is_one_mode_with_the_right_arms_and_evidence(banana):
     assert abs(value - target.log_evidence) < LIMIT * error < 0.1
 
 
-@pytest.mark.xfail(strict=False, reason="the mixture ends short of the tips: see docs/method.md")
 def test_the_bananas_moments_are_within_monte_carlo_error(banana):
     target, result = banana
     assert_moments(result.draws, target.mean, target.deviation)

@@ -217,7 +217,7 @@ def pick(cumulative: Float[Array, "K chain"], uniform: Array) -> Int[Array, " ch
 def pick_component(place: Place, uniform: Array) -> Int[Array, " chain"]:
     """Draw a component from the responsibilities under q."""
     size, count = place.shares.shape
-    if size <= 16 or size % 8:
+    if size <= 24 or size % 8:
         return pick(accumulate(place.shares), uniform)
     # First a run of eight, then one within it: far fewer running sums.
     runs = place.shares.reshape(-1, 8, count)

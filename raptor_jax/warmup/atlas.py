@@ -17,7 +17,7 @@ from raptor_jax.warmup.grouping import group_sums
 from raptor_jax.warmup.problem import Problem, pack
 
 _FLATNESS = 0.35
-_SIZES = (4, 16, 64, 256, 1024)  # programs are compiled for these numbers of components only
+_SIZES = (4, 16, 24, 64, 256, 1024)  # programs are compiled for these numbers of components only
 
 
 class Components(NamedTuple):
@@ -74,10 +74,11 @@ def steps_of(tuning: Tuning) -> Float[Array, "K 3"]:
 
 
 def choose_size(problem: Problem, count: int) -> int:
-    """The number of slots for `count` components, with room to split them."""
+    """The number of slots for `count` components, with room for splits and patches."""
     if problem.num_components is not None:
         return problem.num_components
-    wanted = max(count + count // 4 + 1, 16 if problem.dimension <= 40 else 4)
+    least = 24 if problem.dimension <= 10 else 16 if problem.dimension <= 40 else 4
+    wanted = max(count + count // 4 + 1, least)
     return next((size for size in _SIZES if size >= wanted), _SIZES[-1])
 
 

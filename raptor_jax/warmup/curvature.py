@@ -48,29 +48,15 @@ def measure(
     xp = problem.xp
 
     def refine(state: _Pass) -> _Pass:
-        peaks = state.peaks
-        curvature, gradient, cost = _probe(problem, peaks, 1.0)
-        limit = xp.asarray(_LIMITS, problem.dtype)[state.number]
-        # The full correction oscillates on a quartic, so every third one is halved.
-        power = xp.where(state.number % 3 == 2, 0.25, 0.5).astype(problem.dtype)
-        first, turn, second = _stretches(curvature, limit, power)
-        axes = (peaks.axes * first[:, None]) @ turn * second[:, None]
-        whitening = turn.mT @ (peaks.whitening / first[:, :, None]) / second[:, :, None]
-        log_masses = peaks.log_masses + xp.log(first * second).sum(1)
-        peaks = peaks._replace(axes=axes, whitening=whitening, log_masses=log_masses)
-        peaks, decrements, calls = _newton_step(problem, _within_periods(problem, peaks), gradient)
-        change = (abs(xp.log(first)) + abs(xp.log(second))).max(1)
+        peaks, gradient, change, cost = _reshape(problem, state.peaks, state.number)
+        peaks, decrements, calls = _newton_step(problem, peaks, gradient)
         is_settled = ((change < 0.25) & (decrements < 0.1)) | ~xp.isfinite(peaks.values)
         return _Pass(peaks, decrements, is_settled, state.number + 1, state.cost + cost + calls)
 
     def is_unsettled(state: _Pass) -> Array:
         return (state.number < len(_LIMITS)) & ~state.is_settled.all()
 
-    no = xp.zeros(len(points), bool)
-    volumes = (xp.log(scales) + math.log(2 * math.pi) / 2).sum(1)
-    peaks = Peaks(
-        points, values, diagonal_matrices(scales), diagonal_matrices(1 / scales), volumes, no
-    )
+    peaks, no = _upright(points, values, scales), xp.zeros(len(points), bool)
     start = _Pass(peaks, xp.zeros_like(values), no, xp.asarray(0), xp.zeros((), problem.dtype))
     end = while_loop(is_unsettled, refine, start)
 
@@ -79,6 +65,42 @@ def measure(
     log_masses = end.peaks.log_masses + end.peaks.values
     is_firm = (flattest > 0.2) & (end.decrements < 0.3 * flattest)
     return end.peaks._replace(log_masses=log_masses, is_firm=is_firm), end.cost + cost
+
+
+def measure_slope(
+    problem: Problem, points: Float[Array, "peak d"], values: Array, scales: Array
+) -> tuple[Peaks, int]:
+    """As `measure`, more roughly, for points that are no peaks: each takes only one step uphill."""
+    peaks, cost = _upright(points, values, scales), 0
+    for number in range(3):
+        peaks, gradient, _, calls = _reshape(problem, peaks, number)
+        cost += calls
+    peaks, _, calls = _newton_step(problem, peaks, gradient)
+    return peaks._replace(log_masses=peaks.log_masses + peaks.values), cost + calls
+
+
+def _upright(points: Array, values: Array, scales: Array) -> Peaks:
+    """Until they are measured, the log masses leave out the heights."""
+    xp = namespace(points, scales)
+    volumes = (xp.log(scales) + math.log(2 * math.pi) / 2).sum(1)
+    axes, whitening = diagonal_matrices(scales), diagonal_matrices(1 / scales)
+    return Peaks(points, values, axes, whitening, volumes, xp.zeros(len(points), bool))
+
+
+def _reshape(problem: Problem, peaks: Peaks, number: Array) -> tuple[Peaks, Array, Array, int]:
+    """One pass; also returns the gradients, how much the axes changed, and the calls made."""
+    xp = problem.xp
+    curvature, gradient, cost = _probe(problem, peaks, 1.0)
+    limit = xp.asarray(_LIMITS, problem.dtype)[number]
+    # The full correction oscillates on a quartic, so every third one is halved.
+    power = xp.where(number % 3 == 2, 0.25, 0.5).astype(problem.dtype)
+    first, turn, second = _stretches(curvature, limit, power)
+    axes = (peaks.axes * first[:, None]) @ turn * second[:, None]
+    whitening = turn.mT @ (peaks.whitening / first[:, :, None]) / second[:, :, None]
+    log_masses = peaks.log_masses + xp.log(first * second).sum(1)
+    peaks = peaks._replace(axes=axes, whitening=whitening, log_masses=log_masses)
+    change = (abs(xp.log(first)) + abs(xp.log(second))).max(1)
+    return _within_periods(problem, peaks), gradient, change, cost
 
 
 def conditional_scales(whitening: Float[Array, "peak d d"]) -> Float[Array, "peak d"]:

@@ -16,6 +16,7 @@ from raptor_jax.warmup.atlas import (
     to_state,
 )
 from raptor_jax.warmup.fitting import fit
+from raptor_jax.warmup.patching import patch
 from raptor_jax.warmup.problem import Problem
 from raptor_jax.warmup.search import Hints, climb_from, search
 from raptor_jax.warmup.tails import flat_directions
@@ -62,6 +63,9 @@ def warm_up(problem: Problem, key: Array, hints: Hints, num_chains: int) -> tupl
             break
         atlas, engine, run, left_out = fit(problem, streams.fold(keys[3], attempt), findings)
         atlas, outliers = weigh(problem, atlas, run, keys[2])
+
+    if not problem.is_traced and problem.effort >= 0.5:
+        atlas = patch(problem, atlas, run.draws, streams.fold(key, 7), engine.size)
 
     # One round with jumps between modes sets the shares, and the steps between draws. Those
     # leave a correlation of about exp(-wanted); a density without a gradient is likely to be dear.
