@@ -12,27 +12,22 @@ from raptor_jax.base import streams
 from raptor_jax.base.backend import Array, divide, repeat
 from raptor_jax.space.periodic import wrap
 from raptor_jax.warmup.curvature import Peaks
-from raptor_jax.warmup.peaks import NEGLIGIBLE, working_scales
+from raptor_jax.warmup.peaks import NEGLIGIBLE, Survey, working_scales
 from raptor_jax.warmup.problem import Problem, pack, resample
 
 _CLOUD = 64  # points that share an anchor and a radius, and so can be compared
 _MAX_COMPARED = 64  # peaks
+# In fewer dimensions small basins are found anyway, and in more, extra clouds seldom find them.
+_FEW_DIMENSIONS, _MANY_DIMENSIONS = 4, 16
 
 
 def screened_starts(
-    problem: Problem, key: Array, peaks: Peaks, centre: Array, units: Array, count: int
+    problem: Problem, key: Array, survey: Survey, centre: Array, units: Array, count: int
 ) -> tuple[Float[Array, "d count"], int]:
     """`count` starts and the calls made. `units` are the scales to use until a peak is firm."""
-    xp, d = problem.xp, problem.dimension
-    is_worthy = peaks.log_masses >= peaks.log_masses[0] - NEGLIGIBLE
-    peaks = pack(peaks, is_worthy, _MAX_COMPARED)
-    wanted = (
-        min(problem.effort, problem.effort**2, 4)
-        * min(2 * d**2, 256, 8192 / d)
-        * 3
-        / problem.gradient_cost
-    )
-    num_clouds = min(2 ** round(np.log2(max(wanted, 1))), 512)
+    xp, peaks = problem.xp, survey.peaks
+    peaks = pack(peaks, peaks.log_masses >= peaks.log_masses[0] - NEGLIGIBLE, _MAX_COMPARED)
+    num_clouds = _num_clouds(problem, 1 if problem.is_traced else int(survey.num_found))
     points = _clouds(problem, key, peaks, centre, num_clouds)
 
     scales = xp.broadcast_to(working_scales(peaks, units)[:, None], points.shape)
@@ -57,9 +52,15 @@ def screened_starts(
     oddness = (usual - alignment) / (spread - usual + 0.01)
     order = xp.argsort(-oddness, 1)[:, : 2 * -(-count // num_clouds)]
     index = (order + _CLOUD * xp.arange(num_clouds)[:, None]).reshape(-1)
-    return points[
-        :, index[xp.argsort(-oddness.reshape(-1)[index])[:count]]
-    ], calls
+    return points[:, index[xp.argsort(-oddness.reshape(-1)[index])[:count]]], calls
+
+
+def _num_clouds(problem: Problem, num_modes: int) -> int:
+    """Where there are several modes in several dimensions, some basins are likely to be tiny."""
+    d, effort = problem.dimension, problem.effort
+    crowding = 2 if num_modes > 1 and _FEW_DIMENSIONS < d <= _MANY_DIMENSIONS else 1
+    wanted = min(effort, effort**2, 4) * min(2 * d**2, 256, 8192 / d) * 3 / problem.gradient_cost
+    return min(2 ** round(np.log2(max(crowding * wanted, 1))), 512)
 
 
 def _clouds(problem: Problem, key: Array, peaks: Peaks, centre: Array, count: int) -> Array:
@@ -78,14 +79,20 @@ def _clouds(problem: Problem, key: Array, peaks: Peaks, centre: Array, count: in
             peak + (1.5 * share - 0.25) * (peaks.points[second] - peaks.points[third]).T,
         ]
     )
-    anchor = xp.take_along_axis(anchors, (dice[4] * 4).astype(int)[None, None], 0)[0]
+    kind = (dice[4] * 4).astype(int)
+    anchor = xp.take_along_axis(anchors, kind[None, None], 0)[0]
 
     # Mostly from 5 to 50 deviations away, where basins meet; a few go to 3,000.
-    radii = 5 * 10 ** (dice[5] + 1.8 * dice[5] ** 12) / min(d, 30) ** 0.5
+    reach = xp.where(kind == 1, 0.4 + 0.6 * dice[5], dice[5])  # a peak's own basin is known
+    radii = 5 * 10 ** (reach + 1.8 * dice[5] ** 12) / min(d, 30) ** 0.5
     deviations = xp.sqrt((peaks.axes**2).sum(2))[first].T * radii[None]
     uniforms = streams.uniform(streams.fold(key, 1), (d, count, _CLOUD), np.float32)
-    offsets = (12**0.5 * deviations)[:, :, None] * (uniforms.astype(problem.dtype) - 0.5)
+    uniforms = uniforms.astype(problem.dtype)
+    offsets = (12**0.5 * deviations)[:, :, None] * (uniforms - 0.5)
     # On a bounded coordinate, a few units already reach the wall.
     is_bounded = problem.space.is_box | (problem.space.direction != 0)
     offsets = xp.where(is_bounded[:, None, None], offsets / (1 + abs(offsets) / 6), offsets)
-    return (anchor[:, :, None] + offsets).reshape(d, -1)
+    # Every fourth cloud ignores the peaks, and fills the middle of any box, or all of it.
+    in_box = 2 * xp.arctanh((0.4 + 0.6 * dice[5])[None, :, None] * (2 * uniforms - 1))
+    is_blind = problem.space.is_box[:, None, None] & (np.arange(count) % 4 == 3)[None, :, None]
+    return xp.where(is_blind, in_box, anchor[:, :, None] + offsets).reshape(d, -1)

@@ -81,9 +81,7 @@ def search(problem: Problem, key: Array, hints: Hints) -> Findings:
         round_key = streams.fold(key, number + 2)
         points, _ = spread_starts(problem, round_key, hints)
         if problem.effort > 0.1 and (problem.is_traced or np.isfinite(survey.peaks.log_masses[0])):
-            odd, cost = screened_starts(
-                problem, round_key, survey.peaks, hints.centre, units, count // 2
-            )
+            odd, cost = screened_starts(problem, round_key, survey, hints.centre, units, count // 2)
             is_screened = (slot % 2 == 1) & (number > 0)
             points = xp.where(is_screened[None], odd[:, slot // 2], points)
             survey = survey._replace(cost=survey.cost + cost)
