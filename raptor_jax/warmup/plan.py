@@ -64,7 +64,7 @@ def warm_up(problem: Problem, key: Array, hints: Hints, num_chains: int) -> tupl
         atlas, engine, run, left_out = fit(problem, streams.fold(keys[3], attempt), findings)
         atlas, outliers = weigh(problem, atlas, run, keys[2])
 
-    if not problem.is_traced and problem.effort >= 0.5:
+    if not problem.is_traced:
         atlas = patch(problem, atlas, run.draws, streams.fold(key, 7), engine.size)
 
     # One round with jumps between modes sets the shares, and the steps between draws. Those
