@@ -45,6 +45,21 @@ def full_precision(function: Callable[P, T]) -> Callable[P, T]:
     return wrapped
 
 
+def stored(values: Array) -> Array:
+    """Make XLA compute non-negative `values` once, in a kernel of their own.
+
+    JAX 0.10 drops optimisation barriers on CPUs, but cannot see that this loop never runs.
+    """
+    if namespace(values) is np:
+        return values
+    first = (0,) * values.ndim
+    return lax.platform_dependent(
+        values,
+        cpu=lambda values: lax.while_loop(lambda x: x[first] < 0, lambda x: x + 1, values),
+        default=lax.optimization_barrier,
+    )
+
+
 def while_loop(condition: Callable[[T], Array], body: Callable[[T], T], carry: T) -> T:
     if namespace(carry) is jnp:
         return lax.while_loop(condition, body, carry)

@@ -13,9 +13,8 @@ import jax
 import jax.scipy.special
 import numpy as np
 import scipy.special
-from jax import lax
 
-from raptor_jax.base.backend import Array, is_traced, is_x64, namespace
+from raptor_jax.base.backend import Array, is_traced, is_x64, namespace, stored
 
 GOLDEN = np.uint32(0x9E3779B9)
 """2^32 over the golden ratio."""
@@ -76,27 +75,12 @@ def fold(key: Array, index: Array) -> Array:
 
 def to_uniform(words: tuple[Array, Array], dtype: Any) -> Array:
     """Uniform numbers strictly inside (0, 1), symmetric about one half."""
+    # Unless they are stored, XLA copies the cipher into every kernel that reads them, and compiling
+    # such a kernel can take exponential time.
     if dtype == np.float64:
         high, low = ((word >> 6).astype(np.int32).astype(dtype) for word in words)
-        return _stored((high * 2.0**26 + low + 0.5) * 2.0**-52)
-    return _stored(((words[0] >> 9).astype(np.int32).astype(dtype) + 0.5) * 2.0**-23)
-
-
-def _stored(uniforms: Array) -> Array:
-    """Make XLA compute the numbers once, in a kernel of their own.
-
-    Left alone, it copies the cipher into every kernel that reads them, and compiling such a kernel
-    can take exponential time. JAX 0.10 drops optimisation barriers on CPUs, but cannot see that
-    this loop never runs.
-    """
-    if namespace(uniforms) is np:
-        return uniforms
-    first = (0,) * uniforms.ndim
-    return lax.platform_dependent(
-        uniforms,
-        cpu=lambda values: lax.while_loop(lambda x: x[first] > 1, lambda x: x - 1, values),
-        default=lax.optimization_barrier,
-    )
+        return stored((high * 2.0**26 + low + 0.5) * 2.0**-52)
+    return stored(((words[0] >> 9).astype(np.int32).astype(dtype) + 0.5) * 2.0**-23)
 
 
 def to_normal(uniforms: Array) -> Array:
@@ -121,9 +105,10 @@ def try_gamma(shape: Array, normal: Array, uniform: Array) -> tuple[Array, Array
     """
     xp = namespace(normal)
     centre = shape - 1 / 3
-    root = 1 + normal / xp.sqrt(9 * centre)
+    shift = normal * xp.sqrt(centre) / (3 * centre)  # XLA computes a true quotient only once
+    root = 1 + shift
     cube = xp.where(root > 0, root, 1) ** 3
-    bound = normal**2 / 2 + centre * (1 - cube + xp.log(cube))
+    bound = centre * (4.5 * shift**2 + 1 - cube + xp.log(cube))
     return centre * cube, (root > 0) & (xp.log(uniform) < bound)
 
 

@@ -57,7 +57,8 @@ def accept(
         log_ratio += jnp.log(chains.place.tilt / proposal.place.tilt)
     is_valid = jnp.isfinite(logdensity) & ~jnp.isnan(log_ratio)
     probability = jnp.where(is_valid, jnp.exp(jnp.minimum(log_ratio, 0)), 0)
-    is_accepted = uniform < probability
+    # XLA would repeat a plain comparison, and all that leads to it, for each row that it selects.
+    is_accepted = probability / uniform > 1
 
     def update(new: Array, old: Array) -> Array:
         return jnp.where(jnp.broadcast_to(is_accepted, new.shape), new, old)

@@ -7,7 +7,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Float, Int
 
-from raptor_jax.base.backend import Array, namespace
+from raptor_jax.base.backend import Array, namespace, stored
 from raptor_jax.mixture.factors import Factors, gaussian_scores, student_constant
 from raptor_jax.space.periodic import offsets_from, wrap
 
@@ -97,9 +97,10 @@ def locate(geometry: Geometry, position: Float[Array, "d chain"]) -> Place:
         return place._replace(distances=distances)
     roots, freedom, _, umbrella = geometry.tails
     power = (freedom + len(position)) / 2
-    spans = roots[:, None] * (freedom + distances)
-    least = spans.min(0)
-    base, shares = least[None] / spans, jnp.ones_like(spans)
+    # XLA keeps a quotient, where it would compute the distances again for each use.
+    nearness = 1 / (roots[:, None] * (freedom + distances))
+    least = 1 / nearness.max(0)
+    base, shares = least[None] * nearness, jnp.ones_like(nearness)
     for bit in range(int(max_freedom(len(position)) + len(position)).bit_length() - 1):
         shares *= jnp.where(power.astype(np.int32) >> bit & 1, base, 1)
         base *= base
@@ -158,7 +159,9 @@ def own_whitened(geometry: Geometry, place: Place, index: Array) -> Float[Array,
 
 def mixture_region(geometry: Geometry, place: Place) -> Int[Array, " chain"]:
     """The component with the highest Gaussian density, leaving the weights out."""
-    return argmax(gaussian_scores(geometry.factors.log_scales[:-1], distances_at(geometry, place)))
+    scores = gaussian_scores(geometry.factors.log_scales[:-1], distances_at(geometry, place))
+    # A gather by these indices would otherwise compute all the scores again for each of its rows.
+    return argmax(scores) if len(scores) <= _FEW else stored(argmax(scores))
 
 
 def argmax(scores: Float[Array, "K chain"]) -> Int[Array, " chain"]:
