@@ -19,8 +19,8 @@ from benchmarks.tables import cell, failures, table
 from benchmarks.workers import Row, parser_for, run_tasks
 
 LOW_BUDGET = {
-    "loh_low_budget": {"effort": 0.1, "num_chains": 16, "num_draws": 1024},
-    "loh_middle_budget": {"effort": 0.15, "num_chains": 32, "num_draws": 1024},
+    "loh_low_budget": {"effort": 0.05, "num_chains": 16, "num_draws": 1312},
+    "loh_middle_budget": {"effort": 0.1, "num_chains": 32, "num_draws": 1504},
 }
 GENERATED = {"generated": False, "generated_mixed_tails": True}
 HELD_OUT = [1000, 40]

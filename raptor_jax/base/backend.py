@@ -27,7 +27,8 @@ T = TypeVar("T")
 
 def namespace(*trees: Tree) -> ModuleType:
     """`jax.numpy` if any leaf is a JAX array, otherwise `numpy`."""
-    return jnp if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(trees)) else np
+    others = (leaf for leaf in jax.tree_util.tree_leaves(trees) if type(leaf) is not np.ndarray)
+    return jnp if any(isinstance(leaf, jax.Array) for leaf in others) else np
 
 
 def is_traced(*trees: Tree) -> bool:

@@ -24,6 +24,7 @@ from raptor_jax.warmup.seeding import seed
 _GRADIENT_DIMENSION = 16  # from here up, the gradient move is compiled in from the start
 _LOW_DIMENSION = 6  # up to here, a walk crosses a mode for less than a trajectory costs
 _POOR_FIT = 0.3  # below this acceptance of independent draws, it is added in fewer dimensions too
+_FAIR_FIT = 0.6  # above it, the late splits are left out: patches do their work for less
 
 
 def likely_state(problem: Problem, key: Array) -> tuple[State, bool]:
@@ -58,7 +59,8 @@ def fit(problem: Problem, key: Array, findings: Findings) -> tuple[Atlas, Engine
             atlas, _, number, calm = carry
             round_key = streams.fold(key, number + 1)
             atlas, run = rounds.run_chains(problem, engine, atlas, round_key, length, False)
-            may_split = number < max_rounds - 2
+            is_late = (number >= 0.6 * max_rounds) & (run.acceptance > _FAIR_FIT)
+            may_split = (number < max_rounds - 2) & ~(is_late & (not problem.is_traced))
             atlas, is_settled = improve(problem, engine, atlas, run, number, may_split)
             # A mode of several components may pass up a split by chance, so it must settle twice.
             groups, weights = atlas.components.groups, atlas.components.mixture.weights

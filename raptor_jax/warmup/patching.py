@@ -23,7 +23,7 @@ from raptor_jax.warmup.grouping import group_sums
 from raptor_jax.warmup.problem import Problem, resample
 from raptor_jax.warmup.refit import Draws
 
-_MAX_ROUNDS, _PATIENCE, _WIDTH = 12, 3, 4  # in all, without a new patch, and patches in each
+_MAX_ROUNDS, _WIDTH = 16, 4  # and the most patches in each
 _LEAST_MASS, _MOST_MASS = 5e-7, 0.01
 # A patch needs log p / q above these: with the mixture's weights, and with the flattened ones.
 _SHORTFALLS = np.array([2.0, 0.5])
@@ -33,10 +33,12 @@ def patch(problem: Problem, atlas: Atlas, draws: Draws, key: Array, size: int) -
     """Add patches to a weighed atlas, up to `size` components in all. It cannot be traced."""
     log_z = np.median(draws.values[::8] - atlas.student(problem).logdensity(draws.points[:, ::8]))
     scouts, num_dry = atlas.components.mixture.means, 0
+    # Rounds without a patch. A mode that needed several components may well have a curved tail.
+    patience = 2 if len(set(atlas.components.groups)) == len(scouts) else 6
     for number in range(_MAX_ROUNDS):
         components, q = atlas.components, atlas.student(problem)
         room = min(size - len(scouts), _WIDTH)
-        if room == 0 or num_dry == _PATIENCE:
+        if room == 0 or num_dry == patience:
             break
         scouts, values, scores, cost = _scout(problem, q, scouts, log_z, streams.fold(key, number))
         chosen = _far_apart(q, scouts, scores)[:room]
