@@ -77,8 +77,9 @@ def choose_size(problem: Problem, count: int) -> int:
     """The number of slots for `count` components, with room for splits and patches."""
     if problem.num_components is not None:
         return problem.num_components
-    least = 24 if problem.dimension <= 10 else 16 if problem.dimension <= 40 else 4
-    wanted = max(count + count // 4 + 1, least)
+    d, spare = problem.dimension, count // 4 + 1
+    # In many dimensions an empty slot is dear, and a split gains little.
+    wanted = count if d > 40 else max(count + spare, 24 if d <= 10 else 16)
     return next((size for size in _SIZES if size >= wanted), _SIZES[-1])
 
 
