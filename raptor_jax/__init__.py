@@ -14,6 +14,8 @@ from raptor_jax.samplers.sampler import Sampler, run
 from raptor_jax.samplers.state import Info, State, Trace
 from raptor_jax.space.starts import quasi_random_starts
 
+__version__ = "0.1.0"
+
 __all__ = [
     "Info",
     "Mixture",

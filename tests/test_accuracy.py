@@ -77,7 +77,7 @@ DRAWS = np.zeros((2, 5, 3))
         (lambda: accuracy.acceptance_rate(np.ones(5, bool)), r"is_accepted\[None\]"),
         (lambda: accuracy.bias(DRAWS[0], np.zeros(3)), r"\(chain, draw, \.\.\.\)"),
         (lambda: accuracy.mean_error(DRAWS, 0, np.ones(2)), r"deviation.*\(3,\).*\(2,\)"),
-        (lambda: accuracy.weight_error(DRAWS, np.ones(1)), "integer labels"),
+        (lambda: accuracy.weight_error(DRAWS, np.ones(1)), "labels must be integers"),
         (lambda: accuracy.cdf_distance(DRAWS, np.zeros((4, 2)), np.zeros(4)), r"\(4, 2\)"),
         (lambda: accuracy.cdf_distance(DRAWS, DRAWS[0], np.zeros(5), every=6), "1 to the 5"),
     ],
@@ -85,3 +85,8 @@ DRAWS = np.zeros((2, 5, 3))
 def test_bad_arguments(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+def test_a_pytree_of_draws_is_refused_with_the_remedy():
+    with pytest.raises(TypeError, match=r"but got a dict\. Pass result\.draws, or one leaf"):
+        accuracy.bias({"a": DRAWS}, 0.0)

@@ -37,7 +37,8 @@ def test_arviz_is_silent_about_more_chains_than_draws(recwarn):
 
 def test_the_text_has_a_row_for_each_mode_and_coordinate():
     result = shown_result()
-    heading, modes, coordinates = (part.splitlines() for part in repr(result).split("\n\n"))
+    heading, modes, coordinates, note = (part.splitlines() for part in repr(result).split("\n\n"))
+    assert note[0].startswith("Periodic: angle.")
     assert "128 chains x 48 draws" in heading[0]
     assert f"{result.log_evidence().value:.3f}" in heading[0]
     weights = [float(row.split()[1]) for row in modes[1:]]

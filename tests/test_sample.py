@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from monte_carlo import LIMIT, assert_mean, assert_moments
+from scipy import stats
 
 import raptor_jax as rj
 from raptor_jax import targets
@@ -53,6 +54,11 @@ def test_the_banana_is_one_mode_with_the_right_arms_and_evidence(banana):
 def test_the_bananas_moments_are_within_monte_carlo_error(banana):
     target, result = banana
     assert_moments(result.draws, target.mean, target.deviation)
+
+
+def test_the_far_tips_of_the_banana_get_their_share_of_the_draws(banana):
+    depth = 3.5  # deviations along the curve, where chains alone seldom get
+    assert_mean(abs(banana[1].draws[..., 0]) > 10 * depth, 2 * stats.norm.sf(depth))
 
 
 def test_forty_modes_are_all_found_and_weighed():

@@ -82,7 +82,7 @@ def _curves(arrays: Arrays, kind: str) -> dict[str, np.ndarray]:
 
 def _distances(arrays: Arrays) -> Figure:
     figure = _figure(6, 3.8)
-    plot.cdf_distance(_curves(arrays, "cdf_distance"), CURVE_EVERY, ax=figure.subplots())
+    plot.cdf_distance(_curves(arrays, "cdf_distance"), every=CURVE_EVERY, ax=figure.subplots())
     return figure
 
 

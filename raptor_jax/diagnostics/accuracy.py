@@ -64,11 +64,11 @@ def mean_error(draws: ArrayLike, mean: ArrayLike, deviation: ArrayLike) -> Array
     return jnp.sqrt(jnp.mean(errors**2))
 
 
-def weight_error(modes: ArrayLike, weights: ArrayLike) -> Array:
+def weight_error(labels: ArrayLike, weights: ArrayLike) -> Array:
     """The total variation, sum of |share[k] - weights[k]| / 2, between drawn and exact weights.
 
     Args:
-        modes: each draw's integer label, (chain, draw). A label that does not index `weights`
+        labels: each draw's integer label, (chain, draw). A label that does not index `weights`
             counts as a mode of weight zero.
         weights: the exact weight of each mode, (modes,).
 
@@ -76,19 +76,19 @@ def weight_error(modes: ArrayLike, weights: ArrayLike) -> Array:
         >>> float(weight_error(jnp.array([[0, 0, 0, 1]]), jnp.array([0.5, 0.5])))
         0.25
     """
-    modes, weights = jnp.asarray(modes), jnp.asarray(weights)
-    if modes.ndim != 2 or not modes.size or not jnp.issubdtype(modes.dtype, jnp.integer):
+    labels, weights = jnp.asarray(labels), jnp.asarray(weights)
+    if labels.ndim != 2 or not labels.size or not jnp.issubdtype(labels.dtype, jnp.integer):
         raise ValueError(
-            f"modes must be integer labels with the axes (chain, draw), but got {modes.dtype} of "
-            f"shape {modes.shape}. Label the draws first, as target.mode_of(draws) does."
+            f"labels must be integers with the axes (chain, draw), but got {labels.dtype} of "
+            f"shape {labels.shape}. Label the draws first, as target.mode_of(draws) does."
         )
     if weights.ndim != 1:
         raise ValueError(
             f"weights must be a vector, but got shape {weights.shape}. Give one weight a mode."
         )
-    labels = jnp.where((modes >= 0) & (modes < len(weights)), modes, len(weights))
-    counts = jnp.bincount(labels.ravel(), length=len(weights) + 1)
-    shares = counts.astype(jnp.result_type(weights, float)) / float(modes.size)
+    known = jnp.where((labels >= 0) & (labels < len(weights)), labels, len(weights))
+    counts = jnp.bincount(known.ravel(), length=len(weights) + 1)
+    shares = counts.astype(jnp.result_type(weights, float)) / float(labels.size)
     return (jnp.abs(shares[:-1] - weights).sum() + shares[-1]) / 2
 
 
@@ -165,6 +165,11 @@ def _distance_curve(draws: Array, points: Array, cdf_values: Array, every: int) 
 
 
 def _as_draws(values: ArrayLike, name: str) -> Array:
+    if not isinstance(values, list | tuple) and not hasattr(values, "__array__"):
+        raise TypeError(
+            f"{name} must be one array with the axes (chain, draw, ...), but got a "
+            f"{type(values).__name__}. Pass result.draws, or one leaf of it if it is a pytree."
+        )
     values = jnp.asarray(values)
     if values.ndim < 2 or not values.size:
         raise ValueError(

@@ -5,10 +5,10 @@ import warnings
 from collections.abc import Callable
 from typing import Any
 
-import chex
 import jax
 import numpy as np
 from jax.sharding import Mesh
+from jaxtyping import PRNGKeyArray
 
 from raptor_jax.base import checks
 from raptor_jax.base.backend import Tree, is_traced
@@ -21,7 +21,7 @@ from raptor_jax.driver.traced import sample_traced
 
 
 def sample(
-    key: chex.PRNGKey | int,
+    key: PRNGKeyArray | int,
     logdensity_fn: Callable[..., Any],
     position: Tree = None,
     *,
@@ -65,7 +65,7 @@ def sample(
             multiplies that number.
         num_components: the size of the mixture; by default it is chosen from the target.
         effort: scales the work of warm-up, and the steps between draws. Try 4 to search harder,
-            and 0.1 for a costly density.
+            and 0.05 for a costly density.
         progress: show progress bars.
         checkpoint: a folder to save to as the run goes. The same call resumes from it, and a larger
             `num_draws` extends it.

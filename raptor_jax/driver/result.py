@@ -17,7 +17,7 @@ from raptor_jax.diagnostics.evidence import Evidence
 from raptor_jax.diagnostics.mixing import Mixing, label_means, mixing
 from raptor_jax.diagnostics.summary import summarize
 from raptor_jax.driver.records import Kept, Totals, assess
-from raptor_jax.driver.tables import Table, as_html, as_text
+from raptor_jax.driver.tables import Table, as_html, as_text, shortened
 from raptor_jax.mixture.gaussian import Mixture
 from raptor_jax.space.bounds import Space
 from raptor_jax.space.layout import Layout
@@ -132,7 +132,7 @@ class Result:
         """The log of the integral of exp(logdensity_fn), as `.value` and `.error`."""
         return self._details.figures.evidence
 
-    def constrain(self, free: Float[Array, "... d"]) -> Float[Array, "... d"]:
+    def constrain(self, points: Float[Array, "... d"]) -> Float[Array, "... d"]:
         """Flat points on the mixture's scale, such as `mixture.means`, on the user's scale."""
         self._check_single("constrain")
         if self._details.transformed is not None:
@@ -142,7 +142,7 @@ class Result:
                 "plot result.mixture on its own scale."
             )
         space = self._details.space if is_traced(self) else jax.device_get(self._details.space)
-        free = namespace(space, free).asarray(free)
+        free = namespace(space, points).asarray(points)
         return space.constrain(free.reshape(-1, self._layout.size).T)[0].T.reshape(free.shape)
 
     def summary(self) -> Table:
@@ -208,26 +208,36 @@ class Result:
         # The coordinates that best tell the modes apart.
         with np.errstate(all="ignore"):
             telling = np.sort(np.argsort(-np.ptp(means, axis=1) / found.deviation, stable=True)[:4])
+        by_mode = Table(
+            mode=list(range(len(modes.weights))),
+            weight=modes.weights,
+            error=modes.errors,
+            crossings=modes.crossings,
+            **{f"mean {self.names[index]}": means[index] for index in telling},
+        )
+        by_coordinate = Table(
+            name=self.names,
+            mean=found.mean,
+            sd=found.deviation,
+            mcse_mean=found.error,
+            ess=found.effective_size,
+            r_hat=found.rhat,
+        )
         return [
             f"Result: {size}, {int(self.num_evaluations):,} density calls, "
             f"log evidence {value:.3f} ± {error:.3f}",
-            Table(
-                mode=list(range(len(modes.weights))),
-                weight=modes.weights,
-                error=modes.errors,
-                crossings=modes.crossings,
-                **{f"mean {self.names[index]}": means[index] for index in telling},
-            ).head(_MAX_ROWS),
-            Table(
-                name=self.names,
-                mean=found.mean,
-                sd=found.deviation,
-                mcse_mean=found.error,
-                ess=found.effective_size,
-                r_hat=found.rhat,
-            ).head(_MAX_ROWS),
+            shortened(by_mode, _MAX_ROWS),
+            shortened(by_coordinate, _MAX_ROWS),
+            *self._periodic_note(),
             *doubts,
         ]
+
+    def _periodic_note(self) -> list[str]:
+        periods = self._details.space.periods
+        if periods is None or self._details.transformed is not None:
+            return []
+        names = ", ".join(np.array(self.names)[np.asarray(periods) > 0][:_MAX_ROWS])
+        return [f"Periodic: {names}. The modes' means are unrolled; the last table's are not."]
 
     def _check_single(self, method: str) -> None:
         if self.logdensity.ndim > 2:

@@ -29,11 +29,12 @@ class Table(dict[str, Any]):
         rows = "".join(_html_row("td", row) for row in body)
         return f"<table><thead>{_html_row('th', head)}</thead><tbody>{rows}</tbody></table>"
 
-    def head(self, count: int) -> "Table":
-        """The first rows, and a row of dots if there are more."""
-        if len(next(iter(self.values()))) <= count:
-            return self
-        return Table({name: [*values[:count], "..."] for name, values in self.items()})
+
+def shortened(table: Table, count: int) -> Table:
+    """The first rows, and a row of dots if there are more."""
+    if len(next(iter(table.values()))) <= count:
+        return table
+    return Table({name: [*values[:count], "..."] for name, values in table.items()})
 
 
 def as_text(parts: Sequence[str | Table]) -> str:

@@ -3,10 +3,10 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import PRNGKeyArray
 
 from raptor_jax.base import streams
 from raptor_jax.base.backend import Array, Tree
@@ -25,7 +25,7 @@ class Algorithm(NamedTuple):
     """
 
     init: Callable[..., State]
-    step: Callable[[chex.PRNGKey, State], tuple[State, Info]]
+    step: Callable[[PRNGKeyArray, State], tuple[State, Info]]
     refresh: Callable[[State], State]
 
 
@@ -58,14 +58,14 @@ def as_algorithm(
             f"and {type(mixture).__name__}. Write as_algorithm(rj.raptor(logdensity_fn), mixture)."
         )
 
-    def init(position: Tree, rng_key: chex.PRNGKey | None = None) -> State:
+    def init(position: Tree, rng_key: PRNGKeyArray | None = None) -> State:
         position = as_floats("position", position)
         is_single = _is_one_position(position, np.shape(mixture.means)[-1])
         positions = jax.tree.map(lambda leaf: leaf[None], position) if is_single else position
         state = sampler.init(0, positions, mixture, global_covariance)
         return _map_chains(_first, state) if is_single else state
 
-    def step(rng_key: chex.PRNGKey, state: State) -> tuple[State, Info]:
+    def step(rng_key: PRNGKeyArray, state: State) -> tuple[State, Info]:
         if _has_no_chain_axis(state):
             state, info = step(rng_key, _map_chains(_as_batch, state))
             return _map_chains(_first, state), jax.tree.map(_first, info)

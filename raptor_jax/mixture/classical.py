@@ -2,12 +2,11 @@
 
 import functools
 
-import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Float
+from jaxtyping import Float, PRNGKeyArray
 
 from raptor_jax.base import streams
 from raptor_jax.base.backend import Array, full_precision, is_traced, logsumexp, one_hot, softmax
@@ -22,7 +21,7 @@ _FLOOR = 1e-6  # every component holds this much of a draw with the data's own s
 
 
 def fit_mixture(
-    key: chex.PRNGKey | int,
+    key: PRNGKeyArray | int,
     draws: Float[Array, "n d"],
     num_components: int,
     *,

@@ -57,7 +57,7 @@ def mode_weights(
 
 
 def cdf_distance(
-    curves: ArrayLike | Mapping[str, ArrayLike], every: int = 1, *, ax: Axes | None = None
+    curves: ArrayLike | Mapping[str, ArrayLike], *, every: int = 1, ax: Axes | None = None
 ) -> Axes:
     """Curves of D_n against n on a log scale (Craiu and Di Narzo, arXiv:0903.5292, section 4.1).
 

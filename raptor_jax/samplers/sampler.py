@@ -4,11 +4,11 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
-import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
+from jaxtyping import PRNGKeyArray
 
 from raptor_jax.base import streams
 from raptor_jax.base.backend import Array, Tree, full_precision, is_traced, namespace
@@ -49,7 +49,7 @@ class Sampler:
 
     def init(
         self,
-        key: chex.PRNGKey | int,
+        key: PRNGKeyArray | int,
         positions: Tree,
         mixture: Mixture,
         global_covariance: Array | None = None,

@@ -3,9 +3,9 @@
 import functools
 from typing import Any
 
-import chex
 import jax
 import numpy as np
+from jaxtyping import PRNGKeyArray
 from scipy.stats import qmc
 
 from raptor_jax.base import streams
@@ -28,7 +28,7 @@ def unit_points(key: Array, count: int, dimension: int, dtype: Any) -> Array:
     return streams.to_uniform((words, words), dtype)
 
 
-def quasi_random_starts(key: chex.PRNGKey | int, lower: Tree, upper: Tree, num_starts: int) -> Tree:
+def quasi_random_starts(key: PRNGKeyArray | int, lower: Tree, upper: Tree, num_starts: int) -> Tree:
     """Positions that cover a box evenly, from SciPy's Sobol' sequence.
 
     Args:

@@ -22,8 +22,10 @@ from raptor_jax.warmup.curvature import conditional_scales, measure_slope
 from raptor_jax.warmup.grouping import group_sums
 from raptor_jax.warmup.problem import Problem, resample
 from raptor_jax.warmup.refit import Draws
+from raptor_jax.warmup.weighing import rough_log_evidence
 
-_MAX_ROUNDS, _WIDTH = 16, 4  # and the most patches in each
+_MAX_ROUNDS = 16
+_MAX_PER_ROUND = 4
 _LEAST_MASS, _MOST_MASS = 5e-7, 0.01
 # A patch needs log p / q above these: with the mixture's weights, and with the flattened ones.
 _SHORTFALLS = np.array([2.0, 0.5])
@@ -31,23 +33,24 @@ _SHORTFALLS = np.array([2.0, 0.5])
 
 def patch(problem: Problem, atlas: Atlas, draws: Draws, key: Array, size: int) -> Atlas:
     """Add patches to a weighed atlas, up to `size` components in all. It cannot be traced."""
-    log_z = np.median(draws.values[::8] - atlas.student(problem).logdensity(draws.points[:, ::8]))
+    log_z = rough_log_evidence(atlas.student(problem), draws)
     scouts, num_dry = atlas.components.mixture.means, 0
-    # Rounds without a patch. A mode that needed several components may well have a curved tail.
+    # Scouts get longer to find something if a mode needed several components: it may be curved.
     patience = 2 if len(set(atlas.components.groups)) == len(scouts) else 6
     for number in range(_MAX_ROUNDS):
         components, q = atlas.components, atlas.student(problem)
-        room = min(size - len(scouts), _WIDTH)
+        room = min(size - len(scouts), _MAX_PER_ROUND)
         if room == 0 or num_dry == patience:
             break
         scouts, values, scores, cost = _scout(problem, q, scouts, log_z, streams.fold(key, number))
         chosen = _far_apart(q, scouts, scores)[:room]
-        num_dry = 0 if len(chosen) else num_dry + 1
+        num_dry += 1
         if len(chosen):
             parents = take(components, chosen)
             patches, calls = _patches(problem, parents, scouts[chosen], values[chosen], log_z)
             components, cost = _with_patches(components, patches), cost + calls
             scouts = join(scouts, patches.mixture.means)
+            num_dry = 0 if len(patches.groups) else num_dry
         atlas = atlas._replace(components=components, cost=atlas.cost + cost)
     return atlas
 

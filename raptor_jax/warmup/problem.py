@@ -28,7 +28,7 @@ class Problem:
         advance: (state, stride, has_gradient) to what `frozen.advance` returns.
         space: the bounds.
         population: the number of points that a program takes.
-        effort: scales every stage's work.
+        effort: scales the work of the search and the fit.
         is_differentiable: if not, `climb` takes finite differences.
         num_components: fixed by the user, or `None`.
         xp: NumPy, or `jax.numpy` when the call is traced.

@@ -3,7 +3,7 @@
 import numpy as np
 
 from raptor_jax.base import streams
-from raptor_jax.base.backend import Array, join, logsumexp, normalize, one_hot, softmax
+from raptor_jax.base.backend import Array, join, logsumexp, namespace, normalize, one_hot, softmax
 from raptor_jax.mixture.bridge import Ratios, bridge
 from raptor_jax.mixture.student import StudentMixture
 from raptor_jax.warmup import rounds
@@ -66,10 +66,15 @@ def weigh(problem: Problem, atlas: Atlas, run: Run, key: Array) -> tuple[Atlas, 
     return atlas._replace(components=components, cost=atlas.cost + cost + calls), outliers
 
 
+def rough_log_evidence(q: StudentMixture, draws: Draws) -> Array:
+    """The usual log p - log q at the chains' draws."""
+    return namespace(draws).median(draws.values[::8] - q.logdensity(draws.points[:, ::8]))
+
+
 def uncovered(problem: Problem, peaks: Peaks, q: StudentMixture, draws: Draws) -> Array:
     """The share of the mass in firm peaks that q all but misses."""
     xp = problem.xp
-    log_z = xp.median(draws.values[::16] - q.logdensity(draws.points[:, ::16]))
+    log_z = rough_log_evidence(q, draws)
     excess = peaks.values - q.logdensity(peaks.points.T) - log_z
     is_missed = peaks.is_firm & (excess > 10 + problem.dimension / 2)
     return 1 - softmax(join(log_z[None], xp.where(is_missed, peaks.log_masses, -np.inf)))[0]

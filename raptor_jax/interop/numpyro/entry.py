@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping
 from typing import Any
 
-import chex
+from jaxtyping import PRNGKeyArray
 
 from raptor_jax.base import streams
 from raptor_jax.driver.entry import sample
@@ -18,7 +18,7 @@ _OPTIONS = (
 
 
 def sample_model(
-    key: chex.PRNGKey | int,
+    key: PRNGKeyArray | int,
     model: Callable[..., Any],
     *model_args: Any,
     model_kwargs: Mapping[str, Any] | None = None,
