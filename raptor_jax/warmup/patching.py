@@ -26,6 +26,7 @@ from raptor_jax.warmup.weighing import rough_log_evidence
 
 _MAX_ROUNDS = 16
 _MAX_PER_ROUND = 4
+_TRIP = 3  # rounds before the scouts start again, since they can stray or stall
 _LEAST_MASS, _MOST_MASS = 5e-7, 0.01
 # A patch needs log p / q above these: with the mixture's weights, and with the flattened ones.
 _SHORTFALLS = np.array([2.0, 0.5])
@@ -34,7 +35,8 @@ _SHORTFALLS = np.array([2.0, 0.5])
 def patch(problem: Problem, atlas: Atlas, draws: Draws, key: Array, size: int) -> Atlas:
     """Add patches to a weighed atlas, up to `size` components in all. It cannot be traced."""
     log_z = rough_log_evidence(atlas.student(problem), draws)
-    scouts, num_dry = atlas.components.mixture.means, 0
+    scouts = homes = _worst_draws(atlas.student(problem), draws)
+    num_dry = 0
     # Scouts get longer to find something if a mode needed several components: it may be curved.
     patience = 2 if len(set(atlas.components.groups)) == len(scouts) else 6
     for number in range(_MAX_ROUNDS):
@@ -42,6 +44,8 @@ def patch(problem: Problem, atlas: Atlas, draws: Draws, key: Array, size: int) -
         room = min(size - len(scouts), _MAX_PER_ROUND)
         if room == 0 or num_dry == patience:
             break
+        if number % _TRIP == 0:
+            scouts = homes
         scouts, values, scores, cost = _scout(problem, q, scouts, log_z, streams.fold(key, number))
         chosen = _far_apart(q, scouts, scores)[:room]
         num_dry += 1
@@ -49,10 +53,18 @@ def patch(problem: Problem, atlas: Atlas, draws: Draws, key: Array, size: int) -
             parents = take(components, chosen)
             patches, calls = _patches(problem, parents, scouts[chosen], values[chosen], log_z)
             components, cost = _with_patches(components, patches), cost + calls
-            scouts = join(scouts, patches.mixture.means)
+            scouts, homes = (join(points, patches.mixture.means) for points in (scouts, homes))
             num_dry = 0 if len(patches.groups) else num_dry
         atlas = atlas._replace(components=components, cost=atlas.cost + cost)
     return atlas
+
+
+def _worst_draws(q: StudentMixture, draws: Draws) -> Float[Array, "K d"]:
+    """Each component's draw with the largest p / q, or its mean if it has none."""
+    terms = q.terms(q.distances(draws.points))
+    is_own = one_hot(terms.argmax(0), len(terms), bool)
+    worst = np.where(is_own, (draws.values - logsumexp(terms))[None], -np.inf).argmax(1)
+    return np.where(is_own.any(1, keepdims=True), draws.points.T[worst], q.mixture.means)
 
 
 def _scout(
