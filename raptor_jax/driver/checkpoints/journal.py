@@ -37,7 +37,7 @@ class Journal:
             np.save(entry, array, allow_pickle=False)
         with open(self._path, "ab") as file:
             file.truncate(self._offset)
-            file.write(entry.getbuffer())
+            file.write(entry.getvalue())
         self._offset = os.path.getsize(self._path)
         return outputs
 
