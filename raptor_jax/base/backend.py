@@ -24,11 +24,16 @@ Tree: TypeAlias = Any
 P = ParamSpec("P")
 T = TypeVar("T")
 
+_NUMPY_TYPES = np.ndarray, np.generic
+
 
 def namespace(*trees: Tree) -> ModuleType:
     """`jax.numpy` if any leaf is a JAX array, otherwise `numpy`."""
-    others = (leaf for leaf in jax.tree_util.tree_leaves(trees) if type(leaf) is not np.ndarray)
-    return jnp if any(isinstance(leaf, jax.Array) for leaf in others) else np
+    # Warm-up asks thousands of times, and `isinstance` is slow for `jax.Array`.
+    for leaf in jax.tree_util.tree_leaves(trees):
+        if not isinstance(leaf, _NUMPY_TYPES) and isinstance(leaf, jax.Array):
+            return jnp
+    return np
 
 
 def is_traced(*trees: Tree) -> bool:

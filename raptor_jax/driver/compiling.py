@@ -18,7 +18,8 @@ from raptor_jax.driver.waiting import in_background
 
 # The programs are many small kernels. On CPUs the first option and the last two halve the time to
 # compile them, and leave them about as fast. The second lets them use the widest vectors that the
-# processor has. XLA drops options over time, so each set is tried before it is used.
+# processor has. XLA drops options over time, so each set is tried before it is used. Its library
+# fusions stay on: they slow sums over short axes, but make long ones several times faster.
 _LASTING = {"xla_backend_optimization_level": 1, "xla_cpu_prefer_vector_width": 512}
 _CPU_OPTIONS: tuple[dict[str, Any], ...] = (
     _LASTING | {"xla_cpu_use_fusion_emitters": False, "xla_cpu_parallel_codegen_split_count": 1},

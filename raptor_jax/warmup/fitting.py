@@ -65,7 +65,7 @@ def fit(problem: Problem, key: Array, findings: Findings) -> tuple[Atlas, Engine
             # A mode of several components may pass up a split by chance, so it must settle twice.
             groups, weights = atlas.components.groups, atlas.components.mixture.weights
             is_simple = ((weights == 0) | (weights > 0.3 * group_sums(groups, weights))).all()
-            calm = xp.where(is_settled & (number >= 1), calm + 1 + is_simple, 0)
+            calm = xp.where(is_settled & (number >= 1), calm + 1 + (is_simple | ~may_split), 0)
             return atlas, run, number + 1, calm
 
         shape = problem.population, length * rounds.CHUNK

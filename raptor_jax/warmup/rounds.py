@@ -88,7 +88,7 @@ def run_chains(
         for part in runs[:3]
     )
     run = Run(positions, values, tilts, runs.tally.sum(0))
-    reach = divide(weights, group_sums(components.groups, weights))
+    reach = weights if is_open else divide(weights, group_sums(components.groups, weights))
     tuning, gain = tune.share_moves(atlas.tuning, run.tally, reach, engine.has_gradient)
     stride = tune.choose_stride(tuning, gain, 2, min(problem.effort, 1) / 2)
     return atlas.tuned(tuning)._replace(stride=stride), run

@@ -72,7 +72,8 @@ def share_moves(
 ) -> tuple[Tuning, Array]:
     """Share out the work by gain per cost; also returns the expected gain of a step.
 
-    `reach` is each component's share of its mode: a step within one crosses only that much.
+    `reach` is each component's share of what the chains must cross: a step within one covers only
+    that much.
     """
     xp, (tries, _, gains) = namespace(tally), tally
     moves = np.arange(NUM_MOVES)
