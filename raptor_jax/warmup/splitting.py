@@ -55,7 +55,7 @@ def propose_splits(q: StudentMixture, draws: Draws, shares: Float[Array, "K n"])
         _whitened_draws(q, draws.points[:, part], shares[:, part], width)
         for part in (slice(half), slice(half, None))
     )
-    basis = _odd_directions(train, q.freedom)
+    basis = _odd_directions(train, q)
     projected = basis.mT @ train
     train, test = _reduce(train, basis), _reduce(test, basis)
 
@@ -102,22 +102,17 @@ def _whitened_draws(q: StudentMixture, points: Array, shares: Array, width: int)
     return q.factors.whitening @ wrap(offsets, q.periods)
 
 
-def _odd_directions(whitened: Float[Array, "K d n"], freedom: Array) -> Float[Array, "K d rank"]:
+def _odd_directions(whitened: Float[Array, "K d n"], q: StudentMixture) -> Float[Array, "K d rank"]:
     """The directions whose third and fourth moments stray furthest from a Gaussian's."""
     xp, (size, dimension, count) = namespace(whitened), whitened.shape
     whitened = whitened - whitened.mean(2, keepdims=True)
     radii = (whitened**2).sum(1, keepdims=True)
     # Tame the tails that q expects, or a few far draws would choose the directions.
-    tamed = whitened * xp.sqrt((freedom + dimension) / (freedom + dimension + radii / 2))
+    tamed = whitened * xp.sqrt((q.freedom + dimension) / (q.freedom + dimension + radii / 2))
     variances, axes = eigh(xp.nan_to_num(tamed @ tamed.mT / count))
     tamed = (axes / xp.sqrt(xp.maximum(variances, 1e-3))[:, None]) @ axes.mT @ tamed
 
-    # A contraction of the fourth moments is cheap in any dimension, and makes a shortlist.
-    radii = (tamed**2).sum(1, keepdims=True)
-    eigenvalues, vectors = eigh(xp.nan_to_num((tamed * radii) @ tamed.mT / count))
-    order = xp.argsort(-abs(eigenvalues - eigenvalues[:, dimension // 2, None]), axis=1)
-    vectors = xp.take_along_axis(vectors, order[:, None, :_SHORTLIST], 2)
-
+    vectors = _shortlist(tamed, q.factors.colouring)
     inside, rank = vectors.mT @ tamed, vectors.shape[2]
     pairs = (inside[:, :, None] * inside[:, None]).reshape(size, -1, count)
     deltas = np.multiply.outer(*[np.eye(rank, dtype=pairs.dtype)] * 2)
@@ -126,6 +121,26 @@ def _odd_directions(whitened: Float[Array, "K d n"], freedom: Array) -> Float[Ar
     fourth = (pairs @ pairs.mT / count).reshape(size, rank, -1) - gaussian
     oddness = third @ third.mT + fourth @ fourth.mT / 8
     return vectors @ eigh(xp.nan_to_num(oddness))[1][:, :, : -_RANK - 1 : -1]
+
+
+def _shortlist(whitened: Float[Array, "K d n"], colouring: Array) -> Float[Array, "K d few"]:
+    """Orthonormal directions from a contraction of the fourth moments, which is cheap.
+
+    In many dimensions that is too noisy to show two modes under one component. They would make it
+    long, so its longest axis always gets a place.
+    """
+    xp, (_, dimension, count) = namespace(whitened), whitened.shape
+    radii = (whitened**2).sum(1, keepdims=True)
+    contraction = xp.nan_to_num((whitened * radii) @ whitened.mT / count)
+    if dimension > _SHORTLIST:
+        colouring = colouring / abs(colouring).max((1, 2), keepdims=True)
+        longest = eigh(xp.nan_to_num(colouring.mT @ colouring))[1][:, :, -1:]
+        along = longest @ longest.mT
+        across = xp.eye(dimension, dtype=along.dtype)[None] - along
+        contraction = across @ contraction @ across - 100 * dimension * along
+    eigenvalues, vectors = eigh(contraction)
+    order = xp.argsort(-abs(eigenvalues - eigenvalues[:, dimension // 2, None]), axis=1)
+    return xp.take_along_axis(vectors, order[:, None, :_SHORTLIST], 2)
 
 
 def _reduce(whitened: Array, basis: Array) -> _Sample:
