@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from raptor_jax.base.backend import Array, divide, join, namespace, normalize, take
+from raptor_jax.base.checks import MAX_COMPONENTS
 from raptor_jax.mixture.gaussian import Mixture
 from raptor_jax.mixture.online import regularize
 from raptor_jax.mixture.student import StudentMixture
@@ -17,7 +18,8 @@ from raptor_jax.warmup.grouping import group_sums
 from raptor_jax.warmup.problem import Problem, pack
 
 _FLATNESS = 0.35
-_SIZES = (4, 16, 24, 64, 256, 1024)  # programs are compiled for these numbers of components only
+_CROWD = 200
+_SIZES = (4, 16, 24, 64, 256, MAX_COMPONENTS)  # the only numbers of slots that are compiled
 
 
 class Components(NamedTuple):
@@ -80,7 +82,12 @@ def choose_size(problem: Problem, count: int) -> int:
     d, spare = problem.dimension, count // 4 + 1
     # In many dimensions an empty slot is dear, and a split gains little.
     wanted = count if d > 40 else max(count + spare, 24 if d <= 10 else 16)
-    return next((size for size in _SIZES if size >= wanted), _SIZES[-1])
+    return next((size for size in _SIZES if size >= wanted), MAX_COMPONENTS)
+
+
+def is_crowded(problem: Problem, atlas: Atlas) -> bool:
+    """Whether there are too many modes for a round of chains to tell much about each."""
+    return not problem.is_traced and len(np.unique(atlas.components.groups)) > _CROWD
 
 
 def keep_components(components: Components, keep: Array, size: int) -> Components:

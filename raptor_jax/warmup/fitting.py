@@ -3,17 +3,15 @@
 import numpy as np
 
 from raptor_jax.base import streams
-from raptor_jax.base.backend import Array, normalize, while_loop
+from raptor_jax.base.backend import Array, normalize, softmax, while_loop
 from raptor_jax.mixture.gaussian import Mixture
 from raptor_jax.moves.accept import GRADIENT, NUM_MOVES
+from raptor_jax.moves.geometry import usable_freedom
 from raptor_jax.samplers.jumping import first_tuning
 from raptor_jax.samplers.sampler import first_state
 from raptor_jax.samplers.state import State
 from raptor_jax.warmup import rounds
-from raptor_jax.warmup.atlas import (
-    Atlas,
-    choose_size,
-)
+from raptor_jax.warmup.atlas import Atlas, choose_size, is_crowded, with_weights
 from raptor_jax.warmup.grouping import group_sums
 from raptor_jax.warmup.improving import improve
 from raptor_jax.warmup.problem import Problem
@@ -25,6 +23,7 @@ _GRADIENT_DIMENSION = 16  # from here up, the gradient move is compiled in from 
 _LOW_DIMENSION = 6  # up to here, a walk crosses a mode for less than a trajectory costs
 _POOR_FIT = 0.3  # below this acceptance of independent draws, it is added in fewer dimensions too
 _FAIR_FIT = 0.6  # above it, the late splits are left out: patches do their work for less
+_CROWD_FREEDOM = 8
 
 
 def likely_state(problem: Problem, key: Array) -> tuple[State, bool]:
@@ -74,6 +73,13 @@ def fit(problem: Problem, key: Array, findings: Findings) -> tuple[Atlas, Engine
         start = atlas, run, xp.asarray(0), xp.asarray(0)
         return while_loop(lambda c: (c[3] < 2) & (c[2] < max_rounds), fit_round, start)[:2]
 
+    if is_crowded(problem, atlas):
+        # Refitting would be slow and only add noise, so peaks that serve well are left as they are.
+        trial, run = _run_unfitted(problem, engine, atlas, streams.fold(key, 2000), length)
+        if run.acceptance > _POOR_FIT:
+            return trial, engine, run, left_out
+        atlas = atlas._replace(cost=trial.cost)
+
     atlas, run = fit_from(atlas, engine, key)
     may_add = not problem.is_traced and problem.is_differentiable and not engine.has_gradient
     is_worth_it = problem.effort >= 0.5 and problem.dimension > _LOW_DIMENSION
@@ -81,3 +87,13 @@ def fit(problem: Problem, key: Array, findings: Findings) -> tuple[Atlas, Engine
         engine = engine._replace(has_gradient=True)
         atlas, run = fit_from(atlas, engine, streams.fold(key, 1000))
     return atlas, engine, run, left_out
+
+
+def _run_unfitted(
+    problem: Problem, engine: Engine, atlas: Atlas, key: Array, length: int
+) -> tuple[Atlas, Run]:
+    """Jump between the peaks by their rough masses, with tails heavy enough to hide some skew."""
+    components = with_weights(atlas.components, softmax(atlas.components.log_masses))
+    freedom = usable_freedom(np.float64(_CROWD_FREEDOM), problem.dimension)
+    atlas = atlas._replace(components=components, freedom=freedom)
+    return rounds.run_chains(problem, engine, atlas, key, length, True)

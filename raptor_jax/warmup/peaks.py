@@ -12,7 +12,7 @@ from raptor_jax.warmup.curvature import Peaks, conditional_scales, measure
 from raptor_jax.warmup.problem import Problem, pack
 
 NEGLIGIBLE = 25.0  # a peak this far below the heaviest in log mass is not worth a component
-_MAX_PEAKS = 1024
+_MAX_PEAKS = 2048
 _MAX_LOOSE = 6  # a ridge has endless peaks; a few are enough to start chains on it
 
 

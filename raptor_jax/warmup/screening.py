@@ -60,7 +60,9 @@ def _num_clouds(problem: Problem, num_modes: int) -> int:
     d, effort = problem.dimension, problem.effort
     crowding = 2 if num_modes > 1 and _FEW_DIMENSIONS < d <= _MANY_DIMENSIONS else 1
     wanted = min(effort, effort**2, 4) * min(2 * d**2, 256, 8192 / d) * 3 / problem.gradient_cost
-    return min(2 ** round(np.log2(max(crowding * wanted, 1))), 512)
+    # Beyond the peaks that are compared, a known basin looks as odd as a new one.
+    most = 512 if num_modes <= _MAX_COMPARED else 16
+    return min(2 ** round(np.log2(max(crowding * wanted, 1))), most)
 
 
 def _clouds(problem: Problem, key: Array, peaks: Peaks, centre: Array, count: int) -> Array:

@@ -4,6 +4,7 @@ import numpy as np
 
 from raptor_jax.base import streams
 from raptor_jax.base.backend import Array, diagonal_matrices, join, normalize, softmax
+from raptor_jax.base.checks import MAX_COMPONENTS
 from raptor_jax.mixture.gaussian import Mixture
 from raptor_jax.mixture.online import regularize
 from raptor_jax.moves.geometry import max_freedom
@@ -22,8 +23,6 @@ from raptor_jax.warmup.peaks import NEGLIGIBLE, whiten
 from raptor_jax.warmup.problem import Problem, resample
 from raptor_jax.warmup.search import Findings
 
-_MAX_SEEDS = 800
-
 
 def allocation(log_masses: Array) -> Array:
     """Shares of the chains while components are fitted: small modes need nearly as many."""
@@ -38,12 +37,12 @@ def seed(problem: Problem, key: Array, findings: Findings) -> tuple[Atlas, int, 
     # Rough masses deserve a wide margin, but not at the price of hundreds of components.
     tail = xp.cumsum(masses[::-1])[::-1]
     keep = (peaks.log_masses > peaks.log_masses[0] - NEGLIGIBLE) & ((rank < 10) | (tail > 1e-5))
-    keep &= rank < (problem.num_components or _MAX_SEEDS)
+    limit = problem.num_components or MAX_COMPONENTS
+    keep &= rank < limit
     left_out = xp.where(keep | ~peaks.is_firm, 0, masses).sum()
 
     strays, background, log_mass = _background(problem, findings)
-    has_room = keep.sum() < (problem.num_components or np.inf)
-    has_background = has_room & (strays.sum() >= problem.population // 8)
+    has_background = (keep.sum() < limit) & (strays.sum() >= problem.population // 8)
     has_background &= log_mass > peaks.log_masses[0] - NEGLIGIBLE
     weights = normalize(xp.where(keep, allocation(peaks.log_masses), 0))
     share = xp.where(

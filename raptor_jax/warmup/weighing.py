@@ -9,6 +9,7 @@ from raptor_jax.mixture.student import StudentMixture
 from raptor_jax.warmup import rounds
 from raptor_jax.warmup.atlas import (
     Atlas,
+    is_crowded,
     keep_components,
     with_weights,
 )
@@ -34,19 +35,23 @@ def weigh(problem: Problem, atlas: Atlas, run: Run, key: Array) -> tuple[Atlas, 
     count = max(round(4096 * min(problem.effort, 1)), 256)
     ratios, labels, points, cost = propose(problem, q, key, count)
 
-    members = one_hot(groups, len(groups), problem.dtype)
-    if not problem.is_traced:
-        members = members[members.any(1)]
     chain_ratios = draws.values - logsumexp(terms)
     is_drawn = ~xp.isnan(ratios)
     ratios = xp.where(is_drawn, ratios, -np.inf)
-    sparse = slice(None, None, 2)
-    log_z = members.T @ bridge(
-        Ratios(chain_ratios[sparse], members @ shares[:, sparse]),
-        Ratios(ratios, xp.where(is_drawn[None], members[:, labels], 0)),
-    )
-    is_visited = group_sums(groups, emphasized.sum(1)) >= 4
-    log_masses = xp.where(is_visited, log_z + xp.log(weights), components.log_masses)
+    if is_crowded(problem, atlas):
+        # Each mode has few draws, and one chain in a mode with no component would swamp the rest.
+        log_z, log_masses = np.full(len(groups), np.median(chain_ratios)), components.log_masses
+    else:
+        members = one_hot(groups, len(groups), problem.dtype)
+        if not problem.is_traced:
+            members = members[members.any(1)]
+        sparse = slice(None, None, 2)
+        log_z = members.T @ bridge(
+            Ratios(chain_ratios[sparse], members @ shares[:, sparse]),
+            Ratios(ratios, xp.where(is_drawn[None], members[:, labels], 0)),
+        )
+        is_visited = group_sums(groups, emphasized.sum(1)) >= 4
+        log_masses = xp.where(is_visited, log_z + xp.log(weights), components.log_masses)
     masses = softmax(xp.where(weights > 0, log_masses, -np.inf))
     groups, calls = join_slopes(problem, q, groups, emphasized, draws.values)
     components = with_weights(components._replace(groups=groups), masses)
