@@ -30,10 +30,17 @@ _TRIP = 3  # rounds before the scouts start again, since they can stray or stall
 _LEAST_MASS, _MOST_MASS = 5e-7, 0.01
 # A patch needs log p / q above these: with the mixture's weights, and with the flattened ones.
 _SHORTFALLS = np.array([2.0, 0.5])
+# A hole has some mass, and a chain that enters it waits a thousand jumps to leave.
+_HOLE_DEPTH, _HOLE_MASS = 7.0, 1e-5
+_MOST_SLOTS = 64
 
 
-def patch(problem: Problem, atlas: Atlas, draws: Draws, key: Array, size: int) -> Atlas:
-    """Add patches to a weighed atlas, up to `size` components in all. It cannot be traced."""
+def patch(problem: Problem, atlas: Atlas, draws: Draws, key: Array, size: int) -> tuple[Atlas, int]:
+    """Add patches to a weighed atlas; also returns its number of slots. It cannot be traced.
+
+    More slots than `size` cost a compilation and slow every step, so only a hole gets them.
+    """
+    may_grow = problem.num_components is None and problem.effort >= 0.5 and 4 < size < _MOST_SLOTS
     log_z = rough_log_evidence(atlas.student(problem), draws)
     scouts = homes = _worst_draws(atlas.student(problem), draws)
     num_dry = 0
@@ -41,13 +48,17 @@ def patch(problem: Problem, atlas: Atlas, draws: Draws, key: Array, size: int) -
     patience = 2 if len(set(atlas.components.groups)) == len(scouts) else 6
     for number in range(_MAX_ROUNDS):
         components, q = atlas.components, atlas.student(problem)
-        room = min(size - len(scouts), _MAX_PER_ROUND)
-        if room == 0 or num_dry == patience:
+        is_full = len(scouts) == size
+        if (is_full and not may_grow) or num_dry >= (_TRIP if is_full else patience):
             break
         if number % _TRIP == 0:
             scouts = homes
-        scouts, values, scores, cost = _scout(problem, q, scouts, log_z, streams.fold(key, number))
-        chosen = _far_apart(q, scouts, scores)[:room]
+        scouts, values, scores, has_hole, cost = _scout(
+            problem, q, scouts, log_z, streams.fold(key, number)
+        )
+        if is_full and has_hole:
+            size, may_grow = _MOST_SLOTS, False
+        chosen = _far_apart(q, scouts, scores)[: min(size - len(scouts), _MAX_PER_ROUND)]
         num_dry += 1
         if len(chosen):
             parents = take(components, chosen)
@@ -56,7 +67,7 @@ def patch(problem: Problem, atlas: Atlas, draws: Draws, key: Array, size: int) -
             scouts, homes = (join(points, patches.mixture.means) for points in (scouts, homes))
             num_dry = 0 if len(patches.groups) else num_dry
         atlas = atlas._replace(components=components, cost=atlas.cost + cost)
-    return atlas
+    return atlas, size
 
 
 def _worst_draws(q: StudentMixture, draws: Draws) -> Float[Array, "K d"]:
@@ -69,11 +80,11 @@ def _worst_draws(q: StudentMixture, draws: Draws) -> Float[Array, "K d"]:
 
 def _scout(
     problem: Problem, q: StudentMixture, scouts: Float[Array, "K d"], log_z: Array, key: Array
-) -> tuple[Float[Array, "K d"], Array, Array, int]:
+) -> tuple[Float[Array, "K d"], Array, Array, bool, int]:
     """Move each scout to the best of some draws about it.
 
-    Returns the scouts, their log densities, their scores and the calls made. A score is minus
-    infinity unless the place needs a patch.
+    Returns the scouts, their log densities, their scores, whether any is in a hole, and the calls
+    made. A score is minus infinity unless the place needs a patch.
     """
     weights = q.mixture.weights
     labels = resample(np.ones(len(scouts)), max(8 * problem.population, len(scouts)))
@@ -91,7 +102,10 @@ def _scout(
     is_moved = np.isfinite(scores[best]) & (labels[best] == np.arange(len(scouts)))
     is_needed = is_moved & (shortfalls[:, best] > _SHORTFALLS[:, None]).all(0)
     scouts = np.where(is_moved[:, None], points.T[best], q.mixture.means)
-    return scouts, values[best], np.where(is_needed, scores[best], -np.inf), cost
+    is_hole = (
+        is_needed & (shortfalls[1, best] > _HOLE_DEPTH) & (log_masses[best] > np.log(_HOLE_MASS))
+    )
+    return scouts, values[best], np.where(is_needed, scores[best], -np.inf), is_hole.any(), cost
 
 
 def _far_apart(q: StudentMixture, scouts: Float[Array, "K d"], scores: Array) -> Array:

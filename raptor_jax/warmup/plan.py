@@ -65,7 +65,8 @@ def warm_up(problem: Problem, key: Array, hints: Hints, num_chains: int) -> tupl
         atlas, outliers = weigh(problem, atlas, run, keys[2])
 
     if not problem.is_traced:
-        atlas = patch(problem, atlas, run.draws, streams.fold(key, 7), engine.size)
+        atlas, size = patch(problem, atlas, run.draws, streams.fold(key, 7), engine.size)
+        engine = engine._replace(size=size)
 
     # One round with jumps between modes sets the shares, and the steps between draws. Those
     # leave a correlation of about exp(-wanted); a density without a gradient is likely to be dear.
