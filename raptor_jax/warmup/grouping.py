@@ -4,10 +4,12 @@ One mode may need many components. Two groups are one mode if they overlap heavi
 touch and the density where they touch is not clearly lower than in the lower of the two.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 from jaxtyping import Float, Int
 
-from raptor_jax.base.backend import Array, divide, namespace, one_hot, repeat, while_loop
+from raptor_jax.base.backend import Array, divide, namespace, repeat, while_loop
 from raptor_jax.mixture.student import StudentMixture
 from raptor_jax.space.periodic import wrap
 from raptor_jax.warmup.problem import Problem
@@ -15,6 +17,16 @@ from raptor_jax.warmup.problem import Problem
 _DIP = 0.5  # in log density: two equal Gaussians become two modes about 3.7 deviations apart
 _TOUCH = 0.003  # overlaps, as shares of the smaller party's draws
 _BLEND = 0.12
+
+
+class _Groups(NamedTuple):
+    """For each component: its group, the group's draws, and the level that the group reaches."""
+
+    labels: Int[Array, " K"]
+    totals: Float[Array, " K"]
+    tops: Float[Array, " K"]
+    shared: Float[Array, " pair"]
+    """For each pair of components, the overlap of their groups."""
 
 
 def group_components(shares: Float[Array, "K n"], values: Float[Array, " n"]) -> Int[Array, " K"]:
@@ -29,31 +41,39 @@ def group_components(shares: Float[Array, "K n"], values: Float[Array, " n"]) ->
     saddles = divide((sharp * values) @ sharp.T, sharp @ sharp.T)
     fewer = xp.minimum(counts[:, None], counts[None])
     is_touching = (overlaps > _TOUCH * fewer) & (fewer >= 2)
+    # Only touching pairs can merge. A traced call cannot pick them out, but has few components.
+    left, right = np.nonzero(is_touching if xp is np else np.ones((size, size)))
+    saddles = xp.where(is_touching, saddles, -np.inf)[left, right]
 
-    def candidates(labels: Array) -> Array:
+    def candidates(groups: _Groups) -> Array:
         """The saddle of each pair of components whose groups should merge."""
-        members = one_hot(labels, size, shares.dtype)
-        totals = (members @ counts)[labels]
-        # A few stray draws say little about how high a group reaches.
-        is_heard = (members > 0) & (counts > 0.02 * totals)[None]
-        tops = xp.where(is_heard, levels[None], -np.inf).max(1)[labels]
-        shared = (members @ overlaps @ members.T)[labels][:, labels]
-        is_blended = shared > _BLEND * xp.minimum(totals[:, None], totals[None])
-        is_level = xp.minimum(tops[:, None], tops[None]) - saddles < _DIP
-        # Nor can a small component, which may straddle a gap, link two large groups.
-        is_firm = counts[:, None] > xp.minimum(0.03 * totals[:, None], 0.15 * totals[None])
-        is_apart = (labels[:, None] != labels[None]) & is_firm & is_firm.T
-        return xp.where(is_apart & is_touching & (is_blended | is_level), saddles, -np.inf)
+        labels, totals, tops, shared = groups
+        is_blended = shared > _BLEND * xp.minimum(totals[left], totals[right])
+        is_level = xp.minimum(tops[left], tops[right]) - saddles < _DIP
+        is_open = (labels[left] != labels[right]) & (is_blended | is_level)
+        # A small component, which may straddle a gap, cannot link two large groups.
+        for own, other in ((left, right), (right, left)):
+            is_open &= counts[own] > xp.minimum(0.03 * totals[own], 0.15 * totals[other])
+        return xp.where(is_open, saddles, -np.inf)
 
-    def merge_highest(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        labels, heights = carry
-        first, second = labels[heights.argmax() // size], labels[heights.argmax() % size]
+    def merge_highest(carry: tuple[_Groups, Array]) -> tuple[_Groups, Array]:
+        (labels, totals, tops, shared), best = carry[0], carry[1].argmax()
+        first, second = labels[left][best], labels[right][best]
         labels = xp.where(labels == first, second, labels)
-        return labels, candidates(labels)
+        is_member = labels == second
+        total = xp.where(is_member, counts, 0).sum()
+        # A few stray draws say little about how high a group reaches.
+        top = xp.where(is_member & (counts > 0.02 * total), levels, -np.inf).max()
+        links = group_sums(labels, is_member.astype(overlaps.dtype) @ overlaps)
+        for own, other in ((left, right), (right, left)):
+            shared = xp.where(is_member[own], links[other], shared)
+        totals, tops = xp.where(is_member, total, totals), xp.where(is_member, top, tops)
+        groups = _Groups(labels, totals, tops, shared)
+        return groups, candidates(groups)
 
-    labels = xp.arange(size)
-    start = labels, candidates(labels)
-    return while_loop(lambda carry: carry[1].max() > -np.inf, merge_highest, start)[0]
+    singles = _Groups(xp.arange(size), counts, levels, overlaps[left, right])
+    start = singles, candidates(singles)
+    return while_loop(lambda carry: (carry[1] > -np.inf).any(), merge_highest, start)[0].labels
 
 
 def join_slopes(
