@@ -7,6 +7,8 @@ from monte_carlo import LIMIT, assert_mean, assert_moments
 from scipy import stats
 
 import raptor_jax as rj
+from raptor_jax.warmup.atlas import Components
+from raptor_jax.warmup.improving import limit_ratios
 
 without_warnings = pytest.mark.filterwarnings("error::raptor_jax.SamplingWarning")
 
@@ -45,3 +47,11 @@ def test_several_curved_tails_get_more_components_and_their_share_of_the_draws()
     result = rj.sample(0, logdensity_fn, jnp.zeros(6), progress=False)
     assert len(result.mixture.weights) > 24
     assert_mean(result.draws[..., :3] > 1 + 2.5, stats.norm.sf(2.5))
+
+
+def test_a_badly_fitting_component_cannot_crowd_out_its_mode():
+    mixture = rj.Mixture(np.array([0.6, 0.1, 0.2, 0.1]), None, None)
+    components = Components(mixture, None, np.array([0, 0, 2, 2]), None, None, None)
+    ratios, is_visited = np.array([-4.0, 10, -90, 20]), np.array([True, True, False, True])
+    limited = limit_ratios(components, ratios, is_visited)
+    assert limited.tolist() == [-4, -1, -90, 20]

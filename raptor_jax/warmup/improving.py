@@ -33,7 +33,9 @@ from raptor_jax.warmup.splitting import propose_splits
 
 _GOOD_ENOUGH = 0.84  # an acceptance rate of independent draws that leaves little to gain
 _LEAST_SHARE = 1e-6  # of its mode, for a component to be kept
+_MOST_EXCESS = 3.0  # in log p / q, over the main component of the same mode
 _SPLIT_GAIN = 0.01  # in mean log likelihood, times a low power of the component's share
+_STRANDED = 0.03  # share of the draws
 _SETTLED = 0.02  # divergence between two rounds' components
 
 
@@ -54,8 +56,9 @@ def improve(
     counts = shares.sum(1)
     groups = group_components(normalize(shares), draws.values)
 
-    log_masses = typical_ratios(draws.values - logsumexp(terms), shares)
     is_visited = counts >= 4
+    log_masses = typical_ratios(draws.values - logsumexp(terms), shares)
+    log_masses = limit_ratios(old, log_masses, is_visited)
     log_masses = xp.where(is_visited, log_masses + xp.log(q.mixture.weights), old.log_masses)
     best = shares.argmax(1)
     anchors = choose(is_visited, (draws.points.T[best], draws.values[best]), old[-2:])
@@ -82,6 +85,8 @@ def improve(
     is_good = accepted + 50 * run.acceptance > _GOOD_ENOUGH * (tries + 50)
     is_wanting = keep & (importance > 1e-4) & ~(is_good & (within > 0.4))
     may_split &= (keep.sum() < engine.size) & is_wanting.any()
+    # Chains whose component is dropped may be stranded far from the others.
+    is_stranding = xp.where(keep, 0, counts).sum() > _STRANDED * counts.sum()
     is_split = xp.zeros_like(keep)
     if problem.is_traced or may_split:
         worth = xp.where(is_wanting & may_split, importance**0.3, 0)
@@ -93,6 +98,7 @@ def improve(
     components = keep_components(components, keep, engine.size)
     is_still = (importance * xp.where(is_present, moved, 0)).sum() / xp.maximum(importance.sum(), 1)
     is_settled = (is_still < _SETTLED * (1 + problem.dimension / 10)) & ~is_split.any()
+    is_settled &= ~is_stranding
     return atlas._replace(components=components, freedom=q.freedom), is_settled
 
 
@@ -114,6 +120,18 @@ def typical_ratios(ratios: Array, shares: Array) -> Array:
     for limit in 20, 10, 5, 3:
         typical += (weights * xp.clip(ratios[None] - typical[:, None], -limit, limit)).sum(1)
     return typical
+
+
+def limit_ratios(components: Components, ratios: Array, is_visited: Array) -> Array:
+    """Hold each typical ratio to a margin above that of its mode's main component.
+
+    A component that fits its draws badly has a high ratio without having the mass. Taken at its
+    word, it would crowd out the good components of its mode.
+    """
+    xp, groups = namespace(components, ratios), components.groups
+    is_peer = (groups[:, None] == groups[None]) & is_visited[None]
+    main = xp.where(is_peer, components.mixture.weights[None], -1).argmax(1)
+    return xp.minimum(ratios, ratios[main] + _MOST_EXCESS)
 
 
 def _split(
