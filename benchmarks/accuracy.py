@@ -23,7 +23,7 @@ LOW_BUDGET = {
     "loh_middle_budget": {"effort": 0.1, "num_chains": 32, "num_draws": 1504},
 }
 GENERATED = {"generated": False, "generated_mixed_tails": True}
-HELD_OUT = [2000, 30]
+HELD_OUT = [3000, 50]
 DEFAULT = [*cases.BOXED, "needle", "funnel", *POSTERIORS]
 CASES = cases.CASES | {
     "loh_black_box": black_boxes.loh,
