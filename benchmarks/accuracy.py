@@ -1,192 +1,142 @@
-"""How often `rj.sample` is right at its defaults, and whether its errors and warnings are honest.
+"""How often `rj.sample` is right at its defaults, and whether all that it reports is honest.
 
-One process runs all the seeds of a target in one precision, so it compiles once. The limits for a
-pass are in benchmarks/criteria.py.
+One process runs all the seeds of a target in one precision, so it compiles once. Each run is saved
+as it ends, and --resume runs only those that are missing. In a family of targets, the seed also
+picks the target. The limits for a pass are in benchmarks/criteria.py.
 """
 
+import argparse
+import functools
 import traceback
-import warnings
 from collections.abc import Callable
-from typing import Any
+from pathlib import Path
 
 import jax
 import numpy as np
 
 import raptor_jax as rj
-from benchmarks import black_boxes, cases, criteria, measures, skewed
+from benchmarks import black_boxes, cases, skewed, workers
+from benchmarks.accuracy_report import report
+from benchmarks.case import Case
+from benchmarks.judging import judge
 from benchmarks.posteriors import POSTERIORS
-from benchmarks.tables import cell, failures, table
-from benchmarks.workers import Row, parser_for, run_tasks
+from benchmarks.workers import Row, Task
 
 LOW_BUDGET = {
     "loh_low_budget": {"effort": 0.05, "num_chains": 16, "num_draws": 1312},
     "loh_middle_budget": {"effort": 0.1, "num_chains": 32, "num_draws": 1504},
 }
 GENERATED = {"generated": False, "generated_mixed_tails": True}
+WITH_STARTS = ", with starts"
 HELD_OUT = [3000, 50]
-DEFAULT = [*cases.BOXED, "needle", "funnel", *POSTERIORS]
 CASES = cases.CASES | {
     "loh_black_box": black_boxes.loh,
     "forty_modes_black_box": black_boxes.forty_modes,
     "two_skewed_100": skewed.two_skewed_modes,
     **dict.fromkeys(LOW_BUDGET, cases.CASES["loh"]),
 }
-_ERRORS = {
-    "weight": "weight",
-    "lightest": "lightest mode's weight",
-    "mean": "mean",
-    "worst_mean": "one coordinate's mean",
-    "deviation": "deviation",
-    "evidence": "log Z",
-}
-_NAMES = ["target", "precision", "seed"]
-
-Groups = dict[tuple[str, str], list[Row]]
 
 
-def measure(target: str, seeds: list[int]) -> Row:
-    """For a generated target, each seed also picks the target."""
-    warnings.simplefilter("ignore", rj.SamplingWarning)
-    options = LOW_BUDGET.get(target, {})
-    fixed = None if target in GENERATED else CASES[target]()
-    runs = []
-    for seed in seeds:
-        for name, case in ({target: fixed} if fixed else _generated(target, seed)).items():
-            try:
-                runs.append({"target": name, "seed": seed, **_judge(case, seed, options)})
-            except Exception as error:
-                trace = traceback.format_exc()
-                runs.append({"target": name, "seed": seed, "failure": repr(error), "trace": trace})
-    return {"runs": runs}
+@functools.lru_cache(maxsize=1)
+def _generated(seed: int, mixed_tails: bool) -> tuple[rj.targets.Target, Case]:
+    target = rj.targets.random_target(seed, mixed_tails=mixed_tails)
+    return target, cases.from_target(target, [range(len(target.mode_weights))])
 
 
-def _generated(name: str, seed: int) -> dict[str, cases.Case]:
-    """From the box alone, and from one exact draw in each mode, which takes the search out."""
-    target = rj.targets.random_target(seed, mixed_tails=GENERATED[name])
+def _from_box(seed: int, mixed_tails: bool) -> Case:
+    return _generated(seed, mixed_tails)[1]
+
+
+def _from_starts(seed: int, mixed_tails: bool) -> Case:
+    """One exact draw in each mode takes the search out."""
+    target, case = _generated(seed, mixed_tails)
     draws = np.asarray(target.draw(jax.random.key(seed), 2000))
     starts = draws[np.unique(target.mode_of(draws), return_index=True)[1]]
-    case = cases.from_target(target)
-    return {name: case, f"{name}, with starts": case._replace(starts=lambda _: starts)}
+    return case._replace(starts=lambda _: starts)
 
 
-def _judge(case: cases.Case, seed: int, options: dict[str, Any]) -> Row:
-    result, seconds = measures.timed(case.sample, seed, **options)
-    draws, answers = cases.pooled(result.draws), case.answers()
-    found = case.estimates(draws)
-    errors, covered = measures.errors(found, answers), {"weights": [], "evidence": []}
-    if answers.mode_weights is not None:
-        lightest, modes = np.argmin(answers.mode_weights), result.modes()
-        labels = case.mode_of(draws)
-        errors["lightest"] = abs(np.mean(labels == lightest) - answers.mode_weights[lightest])
-        covered["weights"] = measures.covered_weights(
-            np.ravel(result.mode), labels, modes.weights, modes.errors, answers.mode_weights
-        )
-    if answers.log_evidence is not None:
-        value, error = map(float, result.log_evidence())
-        errors["evidence"] = abs(value - answers.log_evidence)
-        covered["evidence"] = [bool(errors["evidence"] <= 2 * error)]
-    return {
-        "errors": errors,
-        "covered": covered,
-        "warnings": result.warnings,
-        "calls": int(result.num_evaluations),
-        "seconds": seconds,
+FAMILIES: dict[str, Callable[[int], Case]] = cases.FAMILIES | {
+    name + suffix: functools.partial(build, mixed_tails=mixed_tails)
+    for name, mixed_tails in GENERATED.items()
+    for suffix, build in {"": _from_box, WITH_STARTS: _from_starts}.items()
+}
+DEFAULT = [*cases.BOXED, "needle", "funnel", *POSTERIORS, "demo", "valley"]
+DEFAULT += [*cases.MULTIMODAL, *cases.FAMILIES]
+
+
+def case_named(name: str, seed: int = 0) -> Case:
+    """One of `CASES`, or the member of one of `FAMILIES` that `seed` picks.
+
+    A fixed case is built once, so that all its seeds share their compiled programs.
+    """
+    return FAMILIES[name](seed) if name in FAMILIES else _fixed(name)
+
+
+@functools.cache
+def _fixed(name: str) -> Case:
+    return CASES[name]()
+
+
+def measure(targets: list[str], seeds: list[int], output: str) -> Row:
+    """Judge each target with each seed, and append every run to the file `output`."""
+    precision = "float64" if jax.config.jax_enable_x64 else "float32"
+    for seed in seeds:
+        for target in targets:
+            try:
+                run = judge(case_named(target, seed), seed, LOW_BUDGET.get(target))
+            except Exception as error:
+                run = {"failure": repr(error), "trace": traceback.format_exc()}
+            workers.save(Path(output), _run_of(target, precision, seed), run)
+    return {}
+
+
+def _run_of(target: str, precision: str, seed: int) -> Task:
+    return {"target": target, "precision": precision, "seed": seed}
+
+
+def _runs_of(task: Task) -> list[Task]:
+    pairs = ((target, seed) for seed in task["seeds"] for target in task["targets"])
+    return [_run_of(target, task["precision"], seed) for target, seed in pairs]
+
+
+def _collect(tasks: list[Task], options: argparse.Namespace) -> list[Row]:
+    """Every run of the tasks. A worker that dies keeps the runs that it had finished."""
+    path = options.output
+    start = path.stat().st_size if path.exists() and not options.resume else 0
+    before = workers.saved(path, start)
+    done = {name for name, outcome in before.items() if "failure" not in outcome}
+
+    def missing(task: Task) -> list[int]:
+        return sorted({run["seed"] for run in _runs_of(task) if workers.name_of(run) not in done})
+
+    waiting = [
+        task | {"seeds": seeds, "output": str(path.resolve())}
+        for task in tasks
+        if (seeds := missing(task))
+    ]
+    afresh = argparse.Namespace(**vars(options) | {"resume": False})
+    deaths = {
+        workers.name_of(run): {"failure": row["failure"]}
+        for row in workers.run_tasks("benchmarks.accuracy", waiting, afresh)
+        if "failure" in row
+        for run in _runs_of(row)
     }
-
-
-def report(runs: list[Row]) -> str:
-    groups: Groups = {}
-    for run in runs:
-        groups.setdefault((run["target"], run["precision"]), []).append(run)
-    budget = {key: group for key, group in groups.items() if key[0] in LOW_BUDGET}
-    groups = {key: group for key, group in groups.items() if key not in budget}
-    tables = _passes(groups), _honesty(groups), _doubtful(groups), _low_budget(budget)
-    return "".join(tables) + failures(runs, _NAMES)
-
-
-def _share(flags: list[bool]) -> str | None:
-    return f"{sum(flags)}/{len(flags)} ({np.mean(flags):.0%})" if flags else None
-
-
-def _over(runs: list[Row], reduce: Callable[[list], Any], name: str) -> float | None:
-    """A statistic of the error or the field called `name`, over the runs that have it."""
-    values = [fields[name] for run in runs if name in (fields := run | run.get("errors", {}))]
-    return float(reduce(values)) if values else None
-
-
-def _passes(groups: Groups) -> str:
-    header = ["target", "precision", "passed", *_ERRORS.values(), "median calls", "median s"]
-    rows = (
-        [
-            *key,
-            _share([criteria.passes(run) for run in runs]),
-            *(_over(runs, np.max, name) for name in _ERRORS),
-            *(_over(runs, np.median, name) for name in ("calls", "seconds")),
-        ]
-        for key, runs in groups.items()
-    )
-    return table("Passes, and the worst error of any seed", header, rows)
-
-
-def _honesty(groups: Groups) -> str:
-    def columns(runs: list[Row]) -> list[object]:
-        runs = [run for run in runs if "failure" not in run]
-        return [
-            sum(bool(run["warnings"]) for run in runs),
-            sum(map(criteria.is_false_alarm, runs)),
-            sum(map(criteria.is_silently_wrong, runs)),
-            *(
-                _share([flag for run in runs for flag in run["covered"][name]])
-                for name in ("weights", "evidence")
-            ),
-        ]
-
-    rows = [[*key, *columns(runs)] for key, runs in groups.items()]
-    if len(rows) > 1:
-        rows.append(["all", None, *columns([run for runs in groups.values() for run in runs])])
-    header = ["target", "precision", "warned", "right, but warned", "badly wrong, and silent"]
-    header += ["weights covered", "log Z covered"]
-    return table("Warnings, and coverage by two standard errors", header, rows)
-
-
-def _doubtful(groups: Groups) -> str:
-    rows = (
-        [
-            *(str(run[name]) for name in _NAMES),
-            criteria.passes(run),
-            ", ".join(f"{_ERRORS[name]} {cell(value)}" for name, value in run["errors"].items()),
-            run["warnings"][0].split(". ")[0] if run["warnings"] else None,
-        ]
-        for runs in groups.values()
-        for run in runs
-        if "failure" not in run and (criteria.is_false_alarm(run) or not criteria.passes(run))
-    )
-    header = [*_NAMES, "passed", "errors", "first warning"]
-    return table("Runs that failed, or warned needlessly", header, rows)
-
-
-def _low_budget(groups: Groups) -> str:
-    header = ["setting", "precision", "seeds", "mean error", "mean calls", "most calls", "warned"]
-    rows = (
-        [
-            ", ".join(f"{name}={value}" for name, value in LOW_BUDGET[target].items()),
-            precision,
-            len(runs),
-            _over(runs, measures.root_mean_square, "mean"),
-            _over(runs, np.mean, "calls"),
-            _over(runs, np.max, "calls"),
-            sum(bool(run.get("warnings")) for run in runs),
-        ]
-        for (target, precision), runs in groups.items()
-    )
-    return table("loh on a budget", header, rows)
+    outcomes = deaths | workers.saved(path, start)
+    return [run | outcomes[workers.name_of(run)] for task in tasks for run in _runs_of(task)]
 
 
 def main(argv: list[str] | None = None) -> None:
-    parser, precisions = parser_for("accuracy", __doc__), ["float32", "float64"]
-    add = parser.add_argument
-    add("--targets", nargs="+", choices=CASES, help=f"default: {' '.join(DEFAULT)}")
-    add("--seeds", type=int, default=20, metavar="COUNT")
+    parser, precisions = workers.parser_for("accuracy", __doc__), ["float32", "float64"]
+    add, choices = parser.add_argument, [*CASES, *cases.FAMILIES, *GENERATED]
+    add("--targets", nargs="+", choices=choices, help=f"default: {' '.join(DEFAULT)}")
+    add(
+        "--seeds",
+        nargs="+",
+        type=int,
+        default=[20],
+        metavar="N",
+        help="COUNT, or FIRST and COUNT (default: 0 20)",
+    )
     add("--precisions", nargs="+", choices=precisions, default=precisions)
     add(
         "--generated",
@@ -199,24 +149,25 @@ def main(argv: list[str] | None = None) -> None:
     options = parser.parse_args(argv)
     if options.generated and len(options.generated) != 2:
         parser.error(f"--generated takes FIRST and COUNT, or nothing, but got {options.generated}.")
+    if len(options.seeds) > 2 or min(options.seeds) < 0:
+        parser.error(f"--seeds takes COUNT, or FIRST and COUNT, all >= 0, but got {options.seeds}.")
 
     names = options.targets or (DEFAULT if options.generated is None else [])
-    batches = [(name, range(options.seeds)) for name in cases.available(names, CASES)]
+    builders = {name: functools.partial(case_named, name) for name in names}
+    asked = [([name], [0, *options.seeds][-2:]) for name in cases.available(names, builders)]
     if options.generated is not None:
-        first, count = options.generated or HELD_OUT
-        # Each of these compiles anew, so short batches cost nothing and share out the work.
-        seeds, name = range(first, first + count), list(GENERATED)[options.mixed_tails]
-        batches += [(name, seeds[start : start + 5]) for start in range(0, count, 5)]
-    tasks = [
-        {"target": name, "precision": precision, "seeds": list(seeds)}
-        for name, seeds in batches
-        for precision in options.precisions
-    ]
-    runs = []
-    for row in run_tasks("benchmarks.accuracy", tasks, options):
-        outcomes = row.pop("runs", None) or [{"seed": seed} for seed in row["seeds"]]
-        runs += [row | outcome for outcome in outcomes]
-    print(report(runs), end="")
+        name = list(GENERATED)[options.mixed_tails]
+        asked.append(([name, name + WITH_STARTS], options.generated or HELD_OUT))
+    tasks = []
+    for targets, (first, count) in asked:
+        # Each generated target compiles anew, so short batches cost nothing and share out the work.
+        seeds, size = range(first, first + count), 5 if targets[0] in GENERATED else max(count, 1)
+        tasks += [
+            {"targets": targets, "precision": precision, "seeds": list(seeds[start : start + size])}
+            for start in range(0, count, size)
+            for precision in options.precisions
+        ]
+    print(report(_collect(tasks, options), LOW_BUDGET), end="")
 
 
 if __name__ == "__main__":

@@ -13,7 +13,7 @@ from scipy import special
 
 import raptor_jax as rj
 from benchmarks import measures
-from benchmarks.cases import pooled
+from benchmarks.case import pooled
 from benchmarks.measures import Answers, timed
 from benchmarks.tables import failures, table
 from benchmarks.workers import Row, parser_for, run_tasks

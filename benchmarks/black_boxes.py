@@ -4,7 +4,8 @@ import numpy as np
 from scipy import special
 
 import raptor_jax as rj
-from benchmarks.cases import CASES, Case, loh_counts
+from benchmarks.case import Case
+from benchmarks.cases import CASES, loh_counts
 
 
 def loh() -> Case:

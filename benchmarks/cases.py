@@ -1,56 +1,50 @@
 """The problems that the benchmarks pose, by name."""
 
 import sys
-from collections.abc import Callable, Iterable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
 
-import jax
 import numpy as np
 
 import raptor_jax as rj
-from benchmarks import logistic, measures
+from benchmarks import criteria, logistic
+from benchmarks.case import Case
 from benchmarks.measures import Answers
 from benchmarks.posteriors import POSTERIORS, data_path
+from benchmarks.problems import galaxies, orbit, sensors, simple
 
 
-class Case(NamedTuple):
-    """What a sampler is given, and how its draws are judged.
+def from_target(
+    target: rj.targets.Target,
+    groupings: Sequence[Sequence[int]] = (),
+    mode_means: np.ndarray | None = None,
+) -> Case:
+    """`mode_means` stands in for the target's own."""
 
-    Attributes:
-        answers: computes the moments of the `quantities`, and whatever else is known.
-        starts: a seed to the starts for that run.
-        quantities: NumPy draws with one leading axis to the values that are judged, (draw, q).
-        mode_of: such draws to their true modes.
-    """
-
-    logdensity_fn: Callable[[Any], jax.Array]
-    answers: Callable[[], Answers]
-    position: Any = None
-    bounds: tuple[Any, Any] | None = None
-    starts: Callable[[int], np.ndarray] | None = None
-    quantities: Callable[[Any], np.ndarray] = np.asarray
-    mode_of: Callable[[Any], np.ndarray] | None = None
-
-    def sample(self, seed: int, **options: Any) -> rj.Result:
-        starts = self.starts(seed) if self.starts else None
-        where = {"position": self.position, "bounds": self.bounds, "starts": starts}
-        return rj.sample(seed, self.logdensity_fn, **where, progress=False, **options)
-
-    def estimates(self, draws: Any, weights: np.ndarray | None = None) -> dict[str, Any]:
-        labels = self.mode_of(draws) if self.mode_of else None
-        return measures.estimates(self.quantities(draws), labels, weights)
-
-
-def pooled(draws: Any) -> Any:
-    """Leaves of shape (chain, draw, ...) as NumPy float64 with one leading axis."""
-    return jax.tree.map(lambda x: np.asarray(x, np.float64).reshape(-1, *x.shape[2:]), draws)
-
-
-def from_target(target: rj.targets.Target) -> Case:
     def answers() -> Answers:
-        return Answers(target.mean, target.deviation, target.mode_weights, target.log_evidence)
+        known = target.mean, target.deviation, target.mode_weights, target.log_evidence
+        return Answers(*known, mode_means=target.mode_means if mode_means is None else mode_means)
 
-    return Case(target.logdensity_fn, answers, bounds=target.bounds, mode_of=target.mode_of)
+    where = {"bounds": target.bounds, "mode_of": target.mode_of, "groupings": groupings}
+    return Case(target.logdensity_fn, answers, **where)
+
+
+def _mirrored(target: rj.targets.Target, centre: np.ndarray) -> Case:
+    """Two modes, with their means at -centre and +centre."""
+    return from_target(target, [range(2)], np.stack([-centre, centre]))
+
+
+def _loh() -> Case:
+    return from_target(rj.targets.loh(*loh_counts()), [range(2)])._replace(limits=criteria.LOH)
+
+
+def _forty_modes() -> Case:
+    """The closest two modes are 2.4 deviations apart, and may count as one."""
+    means = np.random.default_rng(0).uniform(-40, 40, (40, 2))
+    distances = np.linalg.norm(means[:, None] - means, axis=-1) + np.diag(np.full(40, np.inf))
+    first, second = sorted(np.unravel_index(distances.argmin(), distances.shape))
+    joined = np.insert(np.arange(39), second, first)
+    return from_target(rj.targets.forty_modes(), [range(40), joined], means)
 
 
 def loh_counts() -> np.ndarray:
@@ -68,7 +62,7 @@ def _needle() -> Case:
         points[rng.integers(32)] = rng.normal(-2, 0.3, target.dimension)
         return points
 
-    return from_target(target)._replace(starts=starts)
+    return _mirrored(target, np.full(target.dimension, 2.0))._replace(starts=starts)
 
 
 def _funnel() -> Case:
@@ -79,6 +73,8 @@ def _funnel() -> Case:
         lambda: Answers(target.mean[:1], target.deviation[:1], None, target.log_evidence),
         position=np.zeros(target.dimension),
         quantities=lambda draws: draws[:, :1],
+        groupings=[[0]],
+        limits=criteria.MOMENTS,
     )
 
 
@@ -91,25 +87,48 @@ def _real(name: str) -> Case:
         named = model.quantities(draws)
         return np.column_stack([named[key] for key in model.means])
 
-    where = model.position, model.bounds, None
-    return Case(model.logdensity_fn, lambda: answers, *where, quantities, model.mode_of)
+    return Case(
+        model.logdensity_fn,
+        lambda: answers,
+        model.position,
+        model.bounds,
+        quantities=quantities,
+        mode_of=model.mode_of,
+        groupings=[range(2 if model.mode_of else 1)],
+        limits=criteria.MOMENTS,
+    )
+
+
+def _logistic() -> Case:
+    judged = {"groupings": [[0]], "limits": criteria.MOMENTS}
+    return Case(logistic.density(), logistic.answers, np.zeros(logistic.DIMENSION), **judged)
 
 
 BOXED: dict[str, Callable[[], Case]] = {
-    "loh": lambda: from_target(rj.targets.loh(*loh_counts())),
-    "two_scales_20": lambda: from_target(rj.targets.two_scales(20)),
-    "two_scales_50": lambda: from_target(rj.targets.two_scales(50)),
-    "forty_modes": lambda: from_target(rj.targets.forty_modes()),
-    "banana": lambda: from_target(rj.targets.banana()),
-    "shells": lambda: from_target(rj.targets.shells()),
+    "loh": _loh,
+    "two_scales_20": lambda: _mirrored(rj.targets.two_scales(20), np.ones(20)),
+    "two_scales_50": lambda: _mirrored(rj.targets.two_scales(50), np.ones(50)),
+    "forty_modes": _forty_modes,
+    "banana": lambda: from_target(rj.targets.banana(), [[0, 0]]),
+    "shells": lambda: _mirrored(rj.targets.shells(), 3.5 * np.eye(5)[0]),
+}
+MULTIMODAL: dict[str, Callable[[], Case]] = {
+    "sensors_4": lambda: sensors.published("sensors_4"),
+    "sensors_8": lambda: sensors.published("sensors_8"),
+    "galaxies": galaxies.galaxies,
+    "orbit": orbit.orbit,
 }
 CASES: dict[str, Callable[[], Case]] = {
     **BOXED,
     "needle": _needle,
     "funnel": _funnel,
     **{name: lambda name=name: _real(name) for name in POSTERIORS},
-    "logistic": lambda: Case(logistic.density(), logistic.answers, np.zeros(logistic.DIMENSION)),
+    "logistic": _logistic,
+    **MULTIMODAL,
+    "demo": simple.demo,
+    "valley": simple.valley,
 }
+FAMILIES: dict[str, Callable[[int], Case]] = {}
 
 
 def available(names: Iterable[str], cases: dict[str, Callable[[], Case]] = CASES) -> list[str]:

@@ -1,39 +1,43 @@
-"""What counts as a right answer on each target, and the verdict on one run."""
+"""What counts as a right answer, and the verdict on one run."""
 
-from benchmarks.posteriors import POSTERIORS
 from benchmarks.workers import Row
 
-_EXACT = {"weight": 0.02, "mean": 0.03, "evidence": 0.05}
-_MOMENTS = {"weight": 0.02, "worst_mean": 0.05, "deviation": 0.05}
-_LOH = _EXACT | {"lightest": 0.003}
-_LIMITS = {
-    "loh": _LOH,
-    "loh_black_box": _LOH,
-    **dict.fromkeys([*POSTERIORS, "funnel", "logistic"], _MOMENTS),
-}
+EXACT = {"weight": 0.02, "mean": 0.03, "cdf": 0.02, "evidence": 0.05}
+MOMENTS = {"weight": 0.02, "worst_mean": 0.05, "deviation": 0.05}
+LOH = EXACT | {"lightest": 0.003}
+TABLE = EXACT | {"count": 0, "weight_z": 4.5}
+"""For targets on which the table of modes must be right too."""
 BADLY = 3
 """A run is badly wrong if an error is over this many times its limit."""
 MAY_WARN = {"funnel"}
 """On these a run also passes by warning."""
 
 
+def beside_reference(cdf_error: float, log_evidence_error: float) -> dict[str, float]:
+    """The limits when the answers are estimates: each grows by three of their own errors."""
+    return {
+        "cdf": EXACT["cdf"] + 3 * cdf_error,
+        "evidence": EXACT["evidence"] + 3 * log_evidence_error,
+    }
+
+
+def faults(run: Row, slack: float = 1) -> list[str]:
+    """The errors that were measured, and are NaN or over `slack` times their limit."""
+    errors, limits = run["errors"], run["limits"]
+    return [name for name in limits if name in errors and not errors[name] <= slack * limits[name]]
+
+
 def is_right(run: Row, slack: float = 1) -> bool:
-    """Whether each error that was measured is within `slack` times its limit."""
-    limits = _LIMITS.get(run["target"], _EXACT)
-    return "failure" not in run and all(
-        run["errors"][name] <= slack * limit
-        for name, limit in limits.items()
-        if name in run["errors"]
-    )
+    return "failure" not in run and not faults(run, slack)
 
 
 def passes(run: Row) -> bool:
-    return is_right(run) or (run["target"] in MAY_WARN and bool(run.get("warnings")))
+    return is_right(run) or (run.get("target") in MAY_WARN and bool(run.get("warnings")))
 
 
-def is_silently_wrong(run: Row) -> bool:
-    return "failure" not in run and not run["warnings"] and not is_right(run, BADLY)
+def is_silently_wrong(run: Row, slack: float = 1) -> bool:
+    return "failure" not in run and not run["warnings"] and not is_right(run, slack)
 
 
 def is_false_alarm(run: Row) -> bool:
-    return is_right(run) and bool(run["warnings"]) and run["target"] not in MAY_WARN
+    return is_right(run) and bool(run["warnings"]) and run.get("target") not in MAY_WARN

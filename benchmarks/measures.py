@@ -12,14 +12,25 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.sparse.csgraph import connected_components
 
+LEVELS = np.arange(1, 20) / 20
+
 
 class Answers(NamedTuple):
-    """What the draws should show: each quantity's moments, and the rest where it is known."""
+    """What the draws should show: each quantity's moments, and the rest where it is known.
+
+    Attributes:
+        log_evidence_error: the standard error of `log_evidence`, if that is an estimate.
+        quantiles: each quantity's, at `LEVELS`: (level, quantity).
+        mode_means: (label, quantity).
+    """
 
     mean: np.ndarray
     deviation: np.ndarray
     mode_weights: np.ndarray | None = None
     log_evidence: float | None = None
+    log_evidence_error: float = 0.0
+    quantiles: np.ndarray | None = None
+    mode_means: np.ndarray | None = None
 
 
 def timed(call: Callable[..., Any], *args: Any, **kwargs: Any) -> tuple[Any, float]:
@@ -61,6 +72,18 @@ def errors(found: dict[str, Any], answers: Answers) -> dict[str, float]:
         shares = np.pad(found["shares"], (0, len(answers.mode_weights) - len(found["shares"])))
         measured["weight"] = float(np.abs(shares - answers.mode_weights).sum() / 2)
     return measured
+
+
+def cdf_error(values: np.ndarray, quantiles: np.ndarray) -> float:
+    """The largest gap between a level and the share of `values` below its quantile."""
+    shares = np.array([np.mean(values < row, axis=0) for row in quantiles])
+    return float(np.abs(shares - LEVELS[:, None]).max())
+
+
+def z_scores(offsets: ArrayLike, standard_errors: ArrayLike) -> np.ndarray:
+    """Offsets in standard errors: infinite if a wrong figure claims to be exact."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return np.where(np.equal(offsets, 0), 0.0, np.divide(offsets, standard_errors))
 
 
 def root_mean_square(values: ArrayLike) -> float:

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import special, stats
 
-from benchmarks.cases import Case
+from benchmarks.case import Case
 from benchmarks.measures import Answers
 
 DIMENSION = 100
@@ -54,5 +54,7 @@ def two_skewed_modes() -> Case:
 
     mean = WEIGHTS @ centres
     deviation = np.sqrt(WEIGHTS @ ((roots**2).sum(axis=2) + (centres - mean) ** 2))
-    answers = Answers(mean, deviation, WEIGHTS, 0.0)
-    return Case(logdensity_fn, lambda: answers, starts=starts, mode_of=mode_of)
+    answers = Answers(mean, deviation, WEIGHTS, 0.0, mode_means=centres)
+    return Case(
+        logdensity_fn, lambda: answers, starts=starts, mode_of=mode_of, groupings=[range(2)]
+    )

@@ -54,8 +54,9 @@ def run_tasks(
             f"{options.jobs}. Workers that share a core would spoil each other's times."
         )
     options.output.parent.mkdir(parents=True, exist_ok=True)
-    outcomes = _saved(options.output) if options.resume else {}
-    waiting = [task for task in tasks if _name(task) not in outcomes]
+    earlier = saved(options.output) if options.resume else {}
+    outcomes = {name: outcome for name, outcome in earlier.items() if "failure" not in outcome}
+    waiting = [task for task in tasks if name_of(task) not in outcomes]
     idle: queue.SimpleQueue[int] = queue.SimpleQueue()
     for core in cores[-options.jobs :]:
         idle.put(core)
@@ -66,15 +67,14 @@ def run_tasks(
             outcome = _launch(module, task, core if is_pinned else None, options.timeout)
         finally:
             idle.put(core)
-        outcomes[_name(task)] = outcome
-        with options.output.open("a", encoding="utf-8") as file:
-            file.write(json.dumps({"task": task, "outcome": outcome}) + "\n")
+        outcomes[name_of(task)] = outcome
+        save(options.output, task, outcome)
         status = outcome.get("failure", f"{time.perf_counter() - began:.0f} s")
-        print(f"[{number + 1}/{len(waiting)}] {_name(task)}: {status}", file=sys.stderr)
+        print(f"[{number + 1}/{len(waiting)}] {name_of(task)}: {status}", file=sys.stderr)
 
     with ThreadPoolExecutor(options.jobs) as pool:
         list(pool.map(run, range(len(waiting)), waiting))
-    return [task | outcomes[_name(task)] for task in tasks]
+    return [task | outcomes[name_of(task)] for task in tasks]
 
 
 def available_cores() -> list[int]:
@@ -83,14 +83,19 @@ def available_cores() -> list[int]:
     return list(range(os.cpu_count() or 1))
 
 
-def _name(task: Task) -> str:
+def name_of(task: Task) -> str:
     return " ".join(f"{key}={value}" for key, value in task.items())
 
 
-def _saved(path: Path) -> dict[str, Row]:
-    lines = path.read_text(encoding="utf-8").splitlines() if path.exists() else []
-    last = {_name(entry["task"]): entry["outcome"] for entry in map(json.loads, lines)}
-    return {name: outcome for name, outcome in last.items() if "failure" not in outcome}
+def save(path: Path, task: Task, outcome: Row) -> None:
+    with path.open("a", encoding="utf-8") as file:
+        file.write(json.dumps({"task": task, "outcome": outcome}) + "\n")
+
+
+def saved(path: Path, start: int = 0) -> dict[str, Row]:
+    """Each task's last outcome from byte `start` on, by the task's name."""
+    lines = path.read_bytes()[start:].splitlines() if path.exists() else []
+    return {name_of(entry["task"]): entry["outcome"] for entry in map(json.loads, lines)}
 
 
 def _launch(module: str, task: Task, core: int | None, timeout: float) -> Row:

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from benchmarks.cases import Case
+from benchmarks.case import Case
 
 
 def log_box(case: Case) -> Callable[[jax.Array], jax.Array]:

@@ -5,7 +5,8 @@ import importlib
 import jax
 import numpy as np
 
-from benchmarks.cases import CASES, pooled
+from benchmarks.case import pooled
+from benchmarks.cases import CASES
 from benchmarks.measures import timed
 from benchmarks.workers import Row
 

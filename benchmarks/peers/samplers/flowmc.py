@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from flowMC.resource_strategy_bundle.RQSpline_MALA import RQSpline_MALA_Bundle
 from flowMC.Sampler import Sampler
 
-from benchmarks.cases import Case
+from benchmarks.case import Case
 from benchmarks.peers.samplers import GRADIENT_COST, Draws
 from benchmarks.peers.spaces import Unbounded
 

@@ -13,7 +13,7 @@ import jax
 import numpy as np
 from scipy import special
 
-from benchmarks.cases import Case
+from benchmarks.case import Case
 from benchmarks.peers.samplers import Draws
 from benchmarks.peers.spaces import log_box
 

@@ -11,7 +11,7 @@ from typing import Any
 import jax
 from numpyro.infer import NUTS
 
-from benchmarks.cases import Case
+from benchmarks.case import Case
 from benchmarks.peers.samplers import GRADIENT_COST, Draws
 from benchmarks.peers.spaces import Unbounded
 

@@ -11,7 +11,7 @@ import numpy as np
 import pocomc
 from scipy import stats
 
-from benchmarks.cases import Case
+from benchmarks.case import Case
 from benchmarks.peers.samplers import Draws
 
 NUM_ACTIVE, NUM_EFFECTIVE, NUM_TOTAL = 256, 512, 4096

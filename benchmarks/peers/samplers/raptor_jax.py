@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 
-from benchmarks.cases import Case
+from benchmarks.case import Case
 from benchmarks.peers.samplers import Draws
 
 

@@ -17,7 +17,7 @@ from blackjax.smc import adaptive_tempered, resampling
 from blackjax.smc.tuning.from_kernel_info import update_scale_from_acceptance_rate
 from blackjax.smc.tuning.from_particles import particles_covariance_matrix
 
-from benchmarks.cases import Case
+from benchmarks.case import Case
 from benchmarks.peers.samplers import Draws
 from benchmarks.peers.spaces import Unbounded
 

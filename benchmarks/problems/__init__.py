@@ -1,0 +1,1 @@
+"""Multimodal and awkward densities, each built as a `Case` with its answers."""
