@@ -11,7 +11,7 @@ from benchmarks import criteria, logistic
 from benchmarks.case import Case
 from benchmarks.measures import Answers
 from benchmarks.posteriors import POSTERIORS, data_path
-from benchmarks.problems import galaxies, orbit, sensors, simple
+from benchmarks.problems import awkward, curved, galaxies, orbit, sensors, simple
 
 
 def from_target(
@@ -127,8 +127,16 @@ CASES: dict[str, Callable[[], Case]] = {
     **MULTIMODAL,
     "demo": simple.demo,
     "valley": simple.valley,
+    "simplex": awkward.simplex,
+    "ordered": awkward.ordered,
+    "ripples": awkward.ripples,
+    "spike": awkward.spike,
 }
-FAMILIES: dict[str, Callable[[int], Case]] = {}
+FAMILIES: dict[str, Callable[[int], Case]] = {
+    "networks": sensors.other_network,
+    "curved": curved.curved,
+}
+"""Each takes the seed that picks its member."""
 
 
 def available(names: Iterable[str], cases: dict[str, Callable[[], Case]] = CASES) -> list[str]:

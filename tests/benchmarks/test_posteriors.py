@@ -33,13 +33,14 @@ def test_importance_sampling_gives_the_reference_means(name):
     for size in 25 * [1000] + [20_000]:
         proposal = stats.multivariate_t(mean, covariance, df=5)
         draws = proposal.rvs(size, random_state=rng)
-        draws = draws[np.all((lower < draws) & (draws < upper), axis=1)]
         log_ratios = np.asarray(evaluate(draws)) - proposal.logpdf(draws)
+        is_inside = np.all((lower < draws) & (draws < upper), axis=1)
+        draws, log_ratios = draws[is_inside], log_ratios[is_inside]
         weights = tempered_weights(log_ratios, smallest_size=100)
         mean, covariance = weights @ draws, np.cov(draws.T, aweights=weights)
 
     weights = special.softmax(log_ratios)
-    quantities = posterior.quantities(jax.vmap(unravel)(draws))
+    quantities = posterior.quantities(jax.jit(jax.vmap(unravel))(draws))
     assert quantities.keys() == posterior.means.keys()
     for quantity, values in quantities.items():
         deviation = posterior.deviations[quantity]

@@ -51,16 +51,27 @@ def test_coverage_joins_labels_and_counts_a_lost_mode():
     assert measures.covered_weights(np.zeros(2, int), np.arange(2), [1], [0], [0.5, 0.5]) == []
 
 
-def test_verdicts():
-    def run(target, warnings=(), **errors):
-        return {"target": target, "errors": errors, "warnings": warnings}
+def test_cdf_error_is_the_worst_over_quantities_and_levels():
+    values = np.column_stack(2 * [(np.arange(1000) + 0.5) / 1000])
+    quantiles = np.column_stack(2 * [measures.LEVELS])
+    quantiles[3, 1] -= 0.03
+    assert measures.cdf_error(values, quantiles) == pytest.approx(0.03)
 
-    assert criteria.passes(run("banana", lightest=0.004))
-    assert not criteria.passes(run("loh", lightest=0.004))
-    assert not criteria.passes(run("banana", evidence=np.nan))
-    assert criteria.passes(run("funnel", ["Stuck."], worst_mean=1.0))
-    assert criteria.is_silently_wrong(run("funnel", worst_mean=1.0))
-    assert criteria.is_false_alarm(run("banana", ["Stuck."], mean=0.01))
+
+def test_verdicts():
+    def run(target, limits, warnings=(), **errors):
+        return {"target": target, "limits": limits, "errors": errors, "warnings": warnings}
+
+    exact, moments = criteria.EXACT, criteria.MOMENTS
+    assert criteria.passes(run("banana", exact, lightest=0.004, count=1))
+    assert not criteria.passes(run("loh", criteria.LOH, lightest=0.004))
+    assert not criteria.passes(run("banana", exact, evidence=np.nan))
+    assert criteria.passes(run("funnel", moments, ["Stuck."], worst_mean=1.0))
+    assert criteria.is_false_alarm(run("banana", exact, ["Stuck."], mean=0.01))
+    slightly = run("funnel", moments, worst_mean=0.06)
+    assert criteria.is_silently_wrong(slightly)
+    assert not criteria.is_silently_wrong(slightly, criteria.BADLY)
+    assert criteria.beside_reference(0.01, 0.03) == pytest.approx({"cdf": 0.05, "evidence": 0.14})
 
 
 def test_a_peer_runs_in_a_worker_and_is_not_run_again_on_resume(tmp_path, capsys):

@@ -7,8 +7,10 @@ from benchmarks.paper import __main__ as paper
 from benchmarks.paper import banana
 
 
-def test_quick_run_writes_tables_curves_and_figures(tmp_path):
+def test_quick_run_writes_tables_curves_and_figures(tmp_path, monkeypatch):
     pytest.importorskip("matplotlib")
+    monkeypatch.setattr(banana, "NUM_REPLICATIONS", 160)
+    monkeypatch.setattr(banana, "NUM_POINTS", 50)
     paper.main(
         ["--quick", "--samplers", "RAPTOR", "--studies", "banana", "--output", str(tmp_path)]
     )
