@@ -120,6 +120,7 @@ MULTIMODAL: dict[str, Callable[[], Case]] = {
 }
 CASES: dict[str, Callable[[], Case]] = {
     **BOXED,
+    "shells_30": lambda: _mirrored(rj.targets.shells(dimension=30), 3.5 * np.eye(30)[0]),
     "needle": _needle,
     "funnel": _funnel,
     **{name: lambda name=name: _real(name) for name in POSTERIORS},

@@ -2,9 +2,14 @@ import os
 
 import hypothesis
 import jax
+import jaxlib
 import pytest
 
 os.environ.setdefault("MPLBACKEND", "Agg")
+if jaxlib.__version__.startswith("0.10."):
+    # The tests' time goes to compiling, and the older emitters take under half as long. Later
+    # versions have only the new ones, so the run under the newest Python tests those.
+    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
 jax.config.update("jax_numpy_rank_promotion", "raise")
 hypothesis.settings.register_profile(
     "seeded", derandomize=True, deadline=None, max_examples=30, database=None

@@ -126,6 +126,61 @@ def in_pieces(function: Callable[..., Array], points: Array, *rows: Array) -> Ar
     return np.concatenate([function(*(row[i : i + width] for row in rows)) for i in starts])
 
 
+def weighted_sums(
+    function: Callable[..., Array], centres: Array, points: Array, weights: Array
+) -> Array:
+    """`function(centres, points, weights)`, which sums over the points for each row of weights.
+
+    NumPy skips the points that together hold under a thousandth of a row's weight: most of them,
+    when there are many components.
+    """
+    if namespace(centres, points, weights) is jnp:
+        return function(centres, points, weights)
+    if points.size < 2**12:
+        return function(centres, points, weights)
+    is_heavy = weights > 1e-3 * weights.mean(1, keepdims=True)
+    rows = zip(centres, weights, map(np.flatnonzero, is_heavy), strict=True)
+    return np.concatenate([function(c[None], points.take(i, 1), w[i][None]) for c, w, i in rows])
+
+
+def grouped_products(matrices: Array, labels: Array, vectors: Array) -> Array:
+    """Each column of `vectors` times the matrix at its label. The labels must be sorted."""
+    if namespace(matrices, labels, vectors) is jnp:
+        return lax.fori_loop(
+            0,
+            len(matrices),
+            lambda k, done: jnp.where((labels == k)[None], matrices[k] @ vectors, done),
+            jnp.zeros_like(vectors),
+        )
+    groups = np.split(vectors, np.searchsorted(labels, np.arange(1, len(matrices))), axis=1)
+    return np.concatenate(list(map(np.matmul, matrices, groups)), axis=1)
+
+
+def pack(tree: T, keep: Array, size: int) -> T:
+    """Up to `size` rows, with the kept ones first and in order.
+
+    Traced shapes cannot shrink, so dropped rows may remain there: callers mark them as empty.
+    """
+    xp = namespace(tree, keep)
+    index = np.flatnonzero(keep) if xp is np else xp.argsort(~keep, stable=True)
+    return take(tree, index[:size])
+
+
+def resample(weights: Array, count: int, offset: Array = 0.5) -> Array:
+    """Systematic resampling: `count` sorted indices."""
+    xp = namespace(weights, offset)
+    cumulative = xp.cumsum(weights)
+    marks = (xp.arange(count, dtype=weights.dtype) + offset) * (cumulative[-1] / count)
+    # Rounding must not carry a mark past the last index that has any weight.
+    return xp.searchsorted(cumulative, xp.minimum(marks, cumulative[-1]))
+
+
+def ranks(values: Array) -> Array:
+    """Zero for the largest, one for the next, and so on."""
+    xp = namespace(values)
+    return xp.argsort(xp.argsort(-values, stable=True))
+
+
 def one_hot(labels: Array, size: int, dtype: Any) -> Array:
     """Indicators of shape (size, n) for labels of shape (n,)."""
     xp = namespace(labels)
@@ -137,6 +192,20 @@ def count_labels(labels: Array, size: int, weights: Array) -> Array:
     if namespace(labels, weights) is np:
         return np.bincount(labels.ravel(), weights.ravel(), size)
     return jnp.bincount(labels.ravel(), weights.ravel(), length=size)
+
+
+def label_maxima(labels: Array, size: int, values: Array) -> Array:
+    """The largest value with each label, or minus infinity."""
+    if namespace(labels, values) is jnp:
+        return jax.ops.segment_max(values, labels, size)
+    maxima = np.full(size, -np.inf)
+    np.maximum.at(maxima, labels, values)
+    return maxima
+
+
+def finite_or_lowest(values: Array) -> Array:
+    xp = namespace(values)
+    return xp.where(xp.isfinite(values), values, -np.inf)
 
 
 def tiny(array: Array) -> float:

@@ -9,6 +9,7 @@ from raptor_jax.base.backend import Array
 from raptor_jax.diagnostics.evidence import Evidence
 from raptor_jax.diagnostics.mixing import Mixing
 from raptor_jax.space.layout import Layout
+from raptor_jax.warmup.plan import Notes
 
 _MAX_RHAT = 1.05
 _MIN_SIZE = 200
@@ -36,9 +37,7 @@ class Figures(NamedTuple):
     """Whether the unconstrained scale's rounding is large beside some component's spread."""
     share_at_bounds: Array
     evidence: Evidence
-    left_out: Array
-    is_exhausted: Array
-    is_flat: Array
+    notes: Notes
     num_nan: Array
     num_infinite: Array
     fault: Array
@@ -48,7 +47,7 @@ def advise(figures: Figures, layout: Layout, shape: tuple[int, int]) -> list[str
     """One sentence or two for each reason for doubt. `shape` is (chains, draws)."""
     return [
         *_on_density(figures, layout),
-        *advise_on_search(figures.left_out, figures.is_exhausted, figures.is_flat, layout),
+        *advise_on_search(figures.notes, layout),
         *_on_precision(figures, layout),
         *_on_modes(figures, shape),
         *_on_mixing(figures, layout, shape),
@@ -79,10 +78,15 @@ def _on_density(figures: Figures, layout: Layout) -> Iterator[str]:
         )
 
 
-def advise_on_search(
-    left_out: Array, is_exhausted: Array, is_flat: Array, layout: Layout
-) -> Iterator[str]:
+def advise_on_search(notes: Notes, layout: Layout) -> Iterator[str]:
     """The doubts that warm-up alone can raise."""
+    left_out, is_exhausted, is_flat, is_blank, *_ = notes
+    if is_blank:
+        yield (
+            "The log density had the same low value everywhere that it was tried, so the draws "
+            "are of that plateau. If it is a penalty outside a small support, pass a point inside "
+            "in starts, or tighter bounds."
+        )
     if is_flat.any():
         yield (
             f"The density does not fall off along {_listed(layout.names, is_flat)}, so it "
@@ -100,6 +104,23 @@ def advise_on_search(
             "The search was still finding new modes when it reached its limit, so some are "
             "probably missing. Raise effort, narrow the bounds, or pass starts."
         )
+
+
+def describe_search(notes: Notes) -> Iterator[str]:
+    """How hard the search looked. Checkpoints of format 1 do not record that.
+
+    After n starts that found nothing new, a basin that draws 3 in n would have been met 95 % of
+    the time.
+    """
+    climbs, dry = int(notes.num_climbs), int(notes.num_dry)
+    if dry > 0:
+        yield (
+            f"Search: {climbs:,} climbs, and no new mode in the last {dry:,}. A mode whose basin "
+            f"draws under 1 start in {dry // 3:,} may be missing, however heavy it is. To look "
+            "harder, raise effort, narrow the bounds, or pass starts."
+        )
+    elif climbs > 0:
+        yield f"Search: {climbs:,} climbs, and the last of them still found a new mode."
 
 
 def _on_precision(figures: Figures, layout: Layout) -> Iterator[str]:

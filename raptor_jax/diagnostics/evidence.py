@@ -7,7 +7,7 @@ from jaxtyping import Float
 
 from raptor_jax.base.backend import Array, divide, namespace
 from raptor_jax.diagnostics.mixing import mixing
-from raptor_jax.mixture.bridge import Ratios, bridge, bridge_terms
+from raptor_jax.mixture.bridge import Ratios, bridge, chance_of_p
 
 _MAX_DRAWS = 2**15  # more would not help: the error from the draws from q is then the larger
 
@@ -32,13 +32,13 @@ def log_evidence(
     if xp is np:
         on_p, proposal_ratios = on_p.astype(float, order="C"), proposal_ratios.astype(float)
     is_drawn = ~xp.isnan(proposal_ratios)
-    on_q, weights = xp.where(is_drawn, proposal_ratios, -np.inf), is_drawn.astype(on_p.dtype)
-    flat = on_p.reshape(-1)
-    value = bridge(Ratios(flat, xp.ones_like(flat)[None]), Ratios(on_q, weights[None]))[0]
+    on_q, count = xp.where(is_drawn, proposal_ratios, -np.inf), is_drawn.sum().astype(on_p.dtype)
+    of_p, of_q = (Ratios(x.reshape(-1), xp.zeros(x.size, np.int32)) for x in (on_p, on_q))
+    level = bridge(of_p, of_q, xp.median(on_p)[None])[0]
+    value = level + xp.log(on_p.size / count)
 
-    chains = mixing(1 - bridge_terms(on_p, value)[:, :, None])
-    terms, count = bridge_terms(on_q, value), weights.sum()
+    chains, terms = mixing(1 - chance_of_p(on_p, level)[:, :, None]), chance_of_p(on_q, level)
     mean = terms.sum() / count
-    spread = xp.sqrt((weights * (terms - mean) ** 2).sum()) / count
+    spread = xp.sqrt(xp.where(is_drawn, (terms - mean) ** 2, 0).sum()) / count
     variance = divide(chains.error[0], chains.mean[0]) ** 2 + divide(spread, mean) ** 2
     return Evidence(value, xp.sqrt(variance + (epsilon * value) ** 2))

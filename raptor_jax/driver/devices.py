@@ -10,7 +10,6 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from raptor_jax.base.backend import Tree, flatten
 from raptor_jax.base.streams import is_typed_key
-from raptor_jax.driver.programs import Data
 from raptor_jax.samplers.sharding import state_specs
 from raptor_jax.samplers.state import State
 
@@ -19,7 +18,7 @@ def spans_processes(mesh: Mesh | None) -> bool:
     return mesh is not None and len({device.process_index for device in mesh.devices.flat}) > 1
 
 
-def place(mesh: Mesh | None, data: Data, state: State) -> tuple[Data, State]:
+def place(mesh: Mesh | None, data: Tree, state: State) -> tuple[Tree, State]:
     """Split the chains over the mesh, and copy everything else to each device."""
     if mesh is None:
         return jax.device_put((data, state))

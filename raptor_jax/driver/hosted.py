@@ -13,16 +13,20 @@ import threadpoolctl
 from raptor_jax.base import streams
 from raptor_jax.base.backend import Tree
 from raptor_jax.driver import callbacks, compiling, devices, records
-from raptor_jax.driver.binding import Call, bind, cast, has_usable_gradient, population_for, probe
+from raptor_jax.driver.binding import Call, bind, cast, check_probe, has_usable_gradient
 from raptor_jax.driver.checkpoints.writing import open_folder
 from raptor_jax.driver.job import Job
+from raptor_jax.driver.programs import Course
 from raptor_jax.driver.progress import Progress
 from raptor_jax.driver.result import Result, finish
 from raptor_jax.driver.stores import Store
 from raptor_jax.samplers.frozen import CHUNK
-from raptor_jax.warmup.fitting import likely_state
+from raptor_jax.warmup.fit.state import to_state
+from raptor_jax.warmup.modes import Partition
 from raptor_jax.warmup.plan import Frozen, warm_up
 from raptor_jax.warmup.problem import Problem
+from raptor_jax.warmup.search.annealing import first_fit
+from raptor_jax.warmup.search.starts import Probe, probe
 
 
 def sample_hosted(job: Job, is_shown: bool, folder: str | os.PathLike | None) -> Result:
@@ -42,7 +46,7 @@ def sample_hosted(job: Job, is_shown: bool, folder: str | os.PathLike | None) ->
 
 
 def warm_up_hosted(job: Job, is_shown: bool) -> tuple[Frozen, bool]:
-    """Warm-up alone, for callers that run the chains themselves. Returns as `warm_up` does."""
+    """Warm-up alone, for callers that run the chains. Also says whether they use gradients."""
     with _hosting(job, is_shown) as host:
         return _warm_up(host, Store(job))
 
@@ -85,33 +89,31 @@ def _warm_up(host: _Host, store: Store) -> tuple[Frozen, bool]:
         host.progress.warm_up(stage)
         return store.remembered(functools.partial(host.call, stage, program), inputs)
 
-    hints, points, values, cost = probe(
-        host.problem(host.call), job.domain, streams.fold(job.key, 100)
-    )
-    store.introduce(points, values)
-    problem = host.problem(
-        call, job.programs.is_differentiable(job.data, population_for(job.effort))
-    )
-    _compile_ahead(job, problem)
+    found = probe(host.problem(host.call), streams.fold(job.key, 100))
+    check_probe(job.domain, found)
+    store.introduce(found.points, found.values)
+    problem = host.problem(call, job.programs.is_differentiable(job.data, job.sizes.population))
+    _compile_ahead(job, problem, found)
     if problem.is_differentiable:
-        cost += problem.population * problem.gradient_cost
-        problem = host.problem(call, has_usable_gradient(problem, points, values))
-    frozen, has_gradient = warm_up(problem, job.key, hints, job.num_chains)
-    notes = frozen.notes._replace(cost=frozen.notes.cost + cost)
-    state, stride = cast(frozen[:2], job.domain.layout.dtype)
-    return Frozen(state, stride, cast(notes, np.float64)), has_gradient
+        found = found._replace(cost=found.cost + problem.population * problem.gradient_cost)
+        problem = host.problem(call, has_usable_gradient(problem, found))
+    frozen = warm_up(problem, job.key, found, job.num_chains)
+    chains = cast(frozen[:3], job.domain.layout.dtype)
+    return Frozen(*chains, *cast(frozen[3:], np.float64)), problem.has_gradient_move
 
 
-def _compile_ahead(job: Job, problem: Problem) -> None:
-    """With a core to spare, start on the programs that warm-up will most likely ask for."""
+def _compile_ahead(job: Job, problem: Problem, found: Probe) -> None:
+    """With a core to spare, start on the programs that warm-up will ask for."""
     if compiling.num_cores() < 2:
         return
     dtype, data = job.domain.layout.dtype, jax.device_put(job.data)
-    points, count = np.zeros((problem.dimension, problem.population), dtype), np.int32(1)
-    job.programs.climb.prepare(problem.is_differentiable, data, points, points, count)
-    job.programs.heat.prepare(data, job.key, points, points[0], points, points[0, 0], count)
-    state, has_gradient = likely_state(problem, job.key)
-    job.programs.advance.prepare(has_gradient, None, data, cast(state, dtype), count)
+    points = found.points.astype(dtype)
+    job.programs.climb.prepare(problem.is_differentiable, data, points, points, points, np.int32(1))
+    fit = first_fit(problem, found)
+    state = to_state(problem, fit, job.key, is_flattened=True)
+    partition = Partition.single(len(state.mixture.weights))
+    inputs = cast((state, Course(fit.moves.stride, fit.tempering, partition)), dtype)
+    job.programs.advance.prepare(problem.has_gradient_move, None, data, *inputs)
 
 
 def _sample(host: _Host, store: Store) -> None:
@@ -121,23 +123,24 @@ def _sample(host: _Host, store: Store) -> None:
         raise ValueError(
             f"thin must be below {2**31 // CHUNK // frozen.stride:,}, but got {job.thin:,}."
         )
-    stride = np.int32(frozen.stride * job.thin)
-    data, state = devices.place(job.mesh, job.data, store.state)
+    course = Course.of(frozen, job.thin)
+    stride = course.stride
+    (data, course), state = devices.place(job.mesh, (job.data, course), store.state)
     progress.start_sampling(store.num_draws, job.num_draws)
     advance = functools.partial(job.programs.advance.start, store.has_gradient, job.mesh, data)
     # Not with a checkpoint, where a crash would cost two chunks, nor beside other processes.
     is_overlapped = not store.is_durable and not devices.spans_processes(job.mesh)
     outputs = None
     while store.num_draws < job.num_draws:
-        current = (outputs or advance(state, stride)).result()
+        current = (outputs or advance(state, course)).result()
         state = state._moved(*current[0])
         # The device works on the next chunk while the host files this one.
         is_ahead = is_overlapped and store.num_draws + CHUNK < job.num_draws
-        outputs = advance(state, stride) if is_ahead else None
+        outputs = advance(state, course) if is_ahead else None
         moved, packed, draws = devices.fetch(current)
         check()
         chunk = packed.unpack()
-        kept = records.keep(frozen, chunk, draws, jax.device_get(job.aux(draws.position)))
+        kept = records.keep(chunk, draws, jax.device_get(job.aux(draws.position)))
         store.append(
             kept, moved, records.add_chunk(store.totals, frozen, chunk, stride, job.has_aux)
         )

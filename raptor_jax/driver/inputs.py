@@ -10,7 +10,7 @@ from raptor_jax.base.backend import Array, Tree, is_traced, namespace
 from raptor_jax.base.checks import check_dimension
 from raptor_jax.space.bounds import Space
 from raptor_jax.space.layout import Layout, as_floats, batch_size, is_number_list
-from raptor_jax.warmup.search import Hints
+from raptor_jax.warmup.problem import Hints
 
 
 class Domain(NamedTuple):

@@ -15,6 +15,7 @@ from raptor_jax.driver.inputs import Domain
 from raptor_jax.driver.programs import Data, Programs, programs_for, split_args
 from raptor_jax.driver.records import Kept
 from raptor_jax.samplers.sharding import check_mesh
+from raptor_jax.warmup.settings import Sizes
 
 
 @dataclasses.dataclass(frozen=True)
@@ -70,6 +71,10 @@ class Job:
         )
         sizes = num_chains, num_draws, thin, num_components, float(effort)
         return cls(words, programs, data, domain, arguments.constants, has_aux, *sizes, mesh)
+
+    @property
+    def sizes(self) -> Sizes:
+        return Sizes.of(self.domain.layout.size, self.effort, self.num_components)
 
     @property
     def draw_shapes(self) -> Kept:

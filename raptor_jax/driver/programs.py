@@ -11,18 +11,21 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Float
 
-from raptor_jax.base.backend import Array, Tree, full_precision, is_traced, is_x64
+from raptor_jax.base.backend import Array, Tree, full_precision, is_traced, is_x64, namespace
 from raptor_jax.driver.compiling import Program
 from raptor_jax.driver.fingerprint import fingerprint
 from raptor_jax.samplers import frozen
 from raptor_jax.samplers.arguments import abstract_position, check_scalar, trace_density
-from raptor_jax.samplers.jumping import jumping_kernel
+from raptor_jax.samplers.jumping import jumping_raptor
 from raptor_jax.samplers.kernel import Axes
 from raptor_jax.samplers.sharding import split_chains
 from raptor_jax.samplers.state import State
 from raptor_jax.space.bounds import Space
 from raptor_jax.space.layout import Layout
-from raptor_jax.warmup import climbing, heating
+from raptor_jax.warmup.modes import Partition
+from raptor_jax.warmup.plan import Frozen
+from raptor_jax.warmup.search import climbing
+from raptor_jax.warmup.tempering import Tempering
 
 _CACHE_SIZE = 16
 
@@ -33,6 +36,20 @@ class Data(NamedTuple):
     space: Space
     arrays: list[Array | None]
     """The leaves of `args` that are traced."""
+
+
+class Course(NamedTuple):
+    """How the chains are advanced. Warm-up and sampling differ only in these values."""
+
+    stride: Array
+    tempering: Tempering
+    partition: Partition
+
+    @classmethod
+    def of(cls, frozen: Frozen, thin: int) -> "Course":
+        ones = namespace(frozen).ones_like(frozen.state.mixture.means[0])
+        stride = (frozen.stride * thin).astype(np.int32)
+        return cls(stride, Tempering(ones[0], ones, ones), frozen.partition)
 
 
 class Constrained(NamedTuple):
@@ -67,7 +84,7 @@ class Programs:
         traced = full_precision(self._fn.trace)(position, data.arrays)
         self.is_traced = is_traced(traced.jaxpr.consts)
 
-        self.evaluate, self.heat, self.aux = map(Program, (self._logdensity, self._heat, self._aux))
+        self.evaluate, self.aux = Program(self._logdensity), Program(self._aux)
         self.climb = Program(self._climb, num_static=1)
         self.advance = Program(self._advance, num_static=2)
         self.whole_runs: dict[Hashable, Callable] = {}
@@ -78,7 +95,7 @@ class Programs:
         if self._is_differentiable is None:
             points = jax.ShapeDtypeStruct((self._layout.size, population), self._layout.dtype)
             try:
-                self.climb.trace(True, data, points, points, np.int32(1))
+                self.climb.trace(True, data, points, points, points, np.int32(1))
                 self._is_differentiable = True
             except (ValueError, TypeError, NotImplementedError):
                 self._is_differentiable = False
@@ -90,22 +107,25 @@ class Programs:
         values = jnp.asarray(output[0] if self._has_aux else output, free.dtype)
         return jnp.where(log_jacobians > -jnp.inf, values + log_jacobians, -jnp.inf)
 
-    def _heat(self, data: Data, *inputs: Array) -> tuple[Array, Array]:
-        return heating.heat(functools.partial(self._logdensity, data), *inputs)
-
     def _climb(self, is_differentiable: bool, data: Data, *inputs: Array) -> tuple:
         logdensity = functools.partial(self._logdensity, data)
         evaluate = functools.partial(climbing.value_and_gradient, logdensity, is_differentiable)
         return climbing.climb(evaluate, *inputs)
 
     def _advance(
-        self, has_gradient: bool, mesh: Mesh | None, data: Data, state: State, stride: Array
+        self, has_gradient: bool, mesh: Mesh | None, data: Data, state: State, course: Course
     ) -> tuple[tuple, frozen.Packed, Constrained]:
         """The first output holds the new iteration, position and log density."""
 
-        def advance_share(state: State, axes: Axes, data: Data, stride: Array) -> tuple:
-            kernel = jumping_kernel(functools.partial(self._logdensity, data), has_gradient)
-            state, packed = frozen.advance_packed(kernel, state, axes, stride)
+        def advance_share(state: State, axes: Axes, data: Data, course: Course) -> tuple:
+            def logdensity_fn(position: Float[Array, " d"]) -> Array:
+                free = position[:, None]
+                return course.tempering.apply(data.space, free, self._logdensity(data, free))[0]
+
+            # The state holds the shares of the moves; this weight only says that there is one.
+            sampler = jumping_raptor(logdensity_fn, gradient_weight=float(has_gradient))
+            label = course.partition.mode_of
+            state, packed = frozen.advance(sampler, state, axes, course.stride, label)
             shape = packed.position.shape
             points, log_jacobians = data.space.constrain(packed.position.reshape(-1, shape[2]).T)
             return state, (
@@ -113,7 +133,7 @@ class Programs:
                 Constrained(points.T.reshape(shape), log_jacobians.reshape(shape[:2])),
             )
 
-        state, (packed, draws) = split_chains(advance_share, mesh, state, data, stride)
+        state, (packed, draws) = split_chains(advance_share, mesh, state, data, course)
         return (state.iteration, state.position, state.logdensity), packed, draws
 
     def _aux(self, data: Data, points: Float[Array, "chain draw d"]) -> Tree:

@@ -38,16 +38,16 @@ class Totals(NamedTuple):
     fault: Float[Array, " d"]
 
 
-def keep(frozen: Frozen, chunk: Chunk, constrained: Constrained, aux: Tree) -> Kept:
+def keep(chunk: Chunk, constrained: Constrained, aux: Tree) -> Kept:
     log_ratio = chunk.logdensity - chunk.log_q
-    mode = frozen.notes.groups[chunk.component].astype(np.int16)
+    mode = chunk.label.astype(np.int16)
     logdensity = chunk.logdensity - constrained.log_jacobian
     return Kept(constrained.position, logdensity, log_ratio, mode, chunk.attempts.is_accepted, aux)
 
 
 def first_totals(frozen: Frozen) -> Totals:
-    zero = 0 * frozen.notes.cost
-    return Totals(frozen.notes.cost, zero, zero, frozen.state.position[0])
+    zero = 0 * frozen.cost
+    return Totals(frozen.cost, zero, zero, frozen.state.position[0])
 
 
 def add_chunk(totals: Totals, frozen: Frozen, chunk: Chunk, stride: Array, has_aux: bool) -> Totals:
@@ -68,9 +68,9 @@ def assess(
     kept: Kept, frozen: Frozen, totals: Totals, space: Space
 ) -> tuple[Figures, Float[Array, "K d"], Int[Array, " K"]]:
     """The run's figures, each mode's mean, and the rank by weight of each label in `kept.mode`."""
-    xp, notes, mixture = namespace(kept), frozen.notes, frozen.state.mixture
-    size, dtype = len(notes.groups), totals.cost.dtype
-    members = one_hot(notes.groups, size, dtype)
+    xp, groups, mixture = namespace(kept), frozen.partition.groups, frozen.state.mixture
+    size, dtype = len(groups), totals.cost.dtype
+    members = one_hot(groups, size, dtype)
     expected = members @ mixture.weights.astype(dtype)
     modes = mixing.label_mixing(kept.mode, size, dtype)
     order = xp.lexsort((-expected, -modes.mean))
@@ -95,10 +95,8 @@ def assess(
         num_frozen=mixing.count_frozen(kept.position),
         is_coarse=(is_coarse & (mixture.weights > 1e-3)[:, None]).any(0),
         share_at_bounds=((some <= floor) | (some >= ceiling)).mean((0, 1), dtype),
-        evidence=log_evidence(kept.log_ratio, notes.proposal_ratios),
-        left_out=notes.left_out,
-        is_exhausted=notes.is_exhausted,
-        is_flat=notes.is_flat,
+        evidence=log_evidence(kept.log_ratio, frozen.proposal_ratios),
+        notes=frozen.notes,
         num_nan=totals.num_nan,
         num_infinite=totals.num_infinite,
         fault=space.constrain(totals.fault[:, None])[0][:, 0],

@@ -12,7 +12,7 @@ from jaxtyping import Bool, Float, Int
 from raptor_jax.base.backend import Array, Tree, is_traced, namespace, take
 from raptor_jax.base.checks import fits_in_memory
 from raptor_jax.base.extras import import_extra
-from raptor_jax.diagnostics.advice import Figures, advise
+from raptor_jax.diagnostics.advice import Figures, advise, describe_search
 from raptor_jax.diagnostics.evidence import Evidence
 from raptor_jax.diagnostics.mixing import Mixing, label_means, mixing
 from raptor_jax.diagnostics.summary import summarize
@@ -227,6 +227,7 @@ class Result:
             f"Result: {size}, {int(self.num_evaluations):,} density calls, "
             f"log evidence {value:.3f} ± {error:.3f}",
             shortened(by_mode, _MAX_ROWS),
+            *describe_search(jax.device_get(self._details.figures.notes)),
             shortened(by_coordinate, _MAX_ROWS),
             *self._periodic_note(),
             *doubts,

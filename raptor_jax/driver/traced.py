@@ -9,17 +9,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from raptor_jax.base import streams
 from raptor_jax.base.backend import Array, full_precision
 from raptor_jax.driver import records
-from raptor_jax.driver.binding import bind, cast, population_for
+from raptor_jax.driver.binding import bind, cast
 from raptor_jax.driver.inputs import Domain
 from raptor_jax.driver.job import Job
-from raptor_jax.driver.programs import Data
+from raptor_jax.driver.programs import Course, Data
 from raptor_jax.driver.result import Result, finish
 from raptor_jax.samplers.frozen import CHUNK
 from raptor_jax.space.layout import Layout
 from raptor_jax.warmup.plan import warm_up
-from raptor_jax.warmup.search import Hints
+from raptor_jax.warmup.problem import Hints
+from raptor_jax.warmup.search.starts import probe
 
 
 def sample_traced(job: Job) -> Result:
@@ -38,21 +40,21 @@ def _sample(settings: Job, layout: Layout, key: Array, data: Data, hints: Hints)
     job = dataclasses.replace(
         settings, key=key, data=data, domain=Domain(layout, data.space, hints, [])
     )
-    is_differentiable = job.programs.is_differentiable(job.data, population_for(job.effort))
+    is_differentiable = job.programs.is_differentiable(job.data, job.sizes.population)
     problem = bind(job, job.data, None, is_differentiable)
     with np.errstate(all="ignore"):
-        frozen, has_gradient = warm_up(problem, key, hints, job.num_chains)
+        frozen = warm_up(problem, key, probe(problem, streams.fold(key, 100)), job.num_chains)
     frozen = jax.tree.map(jnp.asarray, cast(frozen, layout.dtype))
-    stride = frozen.stride * job.thin
+    course = Course.of(frozen, job.thin)
 
     def run_chunk(carry: tuple, _: None) -> tuple[tuple, records.Kept]:
         state, totals = carry
         moved, packed, draws = job.programs.advance.inline(
-            has_gradient, job.mesh, job.data, state, stride
+            problem.has_gradient_move, job.mesh, job.data, state, course
         )
         state, chunk = state._moved(*moved), packed.unpack()
-        totals = records.add_chunk(totals, frozen, chunk, stride, job.has_aux)
-        return (state, totals), records.keep(frozen, chunk, draws, job.aux(draws.position))
+        totals = records.add_chunk(totals, frozen, chunk, course.stride, job.has_aux)
+        return (state, totals), records.keep(chunk, draws, job.aux(draws.position))
 
     def joined(chunks: jax.Array) -> jax.Array:
         draws = jnp.moveaxis(chunks, 0, 1).reshape(job.num_chains, -1, *chunks.shape[3:])

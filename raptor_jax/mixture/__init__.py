@@ -1,1 +1,1 @@
-"""The Gaussian mixture: densities, regions and slices; online EM; classical EM."""
+"""The Gaussian mixture: densities, regions and slices; EM; bridge sampling."""

@@ -1,43 +1,41 @@
-"""Bridge sampling between the target and q (Meng and Wong, 1996)."""
+"""Bridge sampling between the target p and the mixture q (Meng and Wong, 1996).
+
+Given n draws from p and N from q, call log(N Z / n) the level. The chance that a point came from p
+is then sigmoid(log p - log q - level), and at the right level the two sets are mistaken for each
+other equally often. That holds within any region, so regions are weighed even if no chain crosses.
+"""
 
 from typing import NamedTuple
 
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
-from raptor_jax.base.backend import Array, logsumexp, namespace, normalize, while_loop
+from raptor_jax.base.backend import Array, count_labels, namespace, repeat
+
+_ITERATIONS = 12
+# The full step oscillates where the sets barely overlap. This one leaves a third of the error,
+# whatever their overlap.
+_DAMPING = 2 / 3
 
 
 class Ratios(NamedTuple):
-    """Values of log p - log q, and the weight of each in any number of separate estimates."""
+    """Values of log p - log q, and the region of each."""
 
     values: Float[Array, " n"]
-    weights: Float[Array, "estimate n"]
+    regions: Int[Array, " n"]
 
 
-def bridge_terms(log_ratios: Array, log_z: Array) -> Array:
-    """p / (p + Z q). Its mean under q equals its complement's under p when Z is right."""
-    return 0.5 + 0.5 * namespace(log_ratios).tanh((log_ratios - log_z) / 2)
+def chance_of_p(log_ratios: Array, level: Array) -> Array:
+    return 0.5 + 0.5 * namespace(log_ratios).tanh((log_ratios - level) / 2)
 
 
-def bridge(chains: Ratios, proposals: Ratios) -> Float[Array, " estimate"]:
-    """The log of the mean of p / q under q, from draws of both p and q."""
-    xp = namespace(chains, proposals)
-    on_p, on_q = (normalize(ratios.weights.T) for ratios in (chains, proposals))
-    log_on_p, log_on_q = xp.log(on_p), xp.log(on_q)
+def bridge(chains: Ratios, proposals: Ratios, guess: Float[Array, " region"]) -> Array:
+    """Each region's level. Where the sets do not overlap at all, it stays at the guess."""
+    xp, size = namespace(chains, proposals), len(guess)
 
-    def log_mean(log_weights: Array, gaps: Array) -> Array:
-        """Of sigmoid(gaps), in logs so that a start far from the answer does no harm."""
-        return logsumexp(log_weights + xp.minimum(gaps, 0) - xp.log(1 + xp.exp(-abs(gaps))))
+    def iterate(_: Array, levels: Array) -> Array:
+        on_p, on_q = (chance_of_p(values, levels[own]) for values, own in (chains, proposals))
+        above = count_labels(proposals.regions, size, on_q)
+        below = count_labels(chains.regions, size, 1 - on_p)
+        return levels + _DAMPING * xp.log((above + 0.5) / (below + 0.5))
 
-    def iterate(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        log_z, _, number = carry
-        above = log_mean(log_on_q, proposals.values[:, None] - log_z[None])
-        below = log_mean(log_on_p, log_z[None] - chains.values[:, None])
-        change = xp.where(xp.isfinite(above - below), above - below, 0)
-        return log_z + change, change, number + 1
-
-    def is_moving(carry: tuple[Array, Array, Array]) -> Array:
-        return (abs(carry[1]).max() > 1e-3) & (carry[2] < 8)
-
-    start = (on_p * xp.where(on_p > 0, chains.values[:, None], 0)).sum(0)
-    return while_loop(is_moving, iterate, (start, xp.ones_like(start), xp.asarray(0)))[0]
+    return repeat(_ITERATIONS, iterate, guess)

@@ -9,11 +9,19 @@ from jax import lax
 from jaxtyping import Float, PRNGKeyArray
 
 from raptor_jax.base import streams
-from raptor_jax.base.backend import Array, full_precision, is_traced, logsumexp, one_hot, softmax
+from raptor_jax.base.backend import (
+    Array,
+    divide,
+    full_precision,
+    is_traced,
+    logsumexp,
+    one_hot,
+    softmax,
+)
 from raptor_jax.base.checks import check_count, check_dimension, check_num_components
+from raptor_jax.mixture.em import update
 from raptor_jax.mixture.factors import factorize, gaussian_scores, squared_distances
 from raptor_jax.mixture.gaussian import Mixture
-from raptor_jax.mixture.online import absorb, moments
 from raptor_jax.space.layout import as_floats
 
 _TOLERANCE = 1e-5  # of the mean log likelihood
@@ -98,10 +106,10 @@ def _iterate(points: Array, responsibilities: Array, max_iterations: int) -> tup
     size, dimension, dtype = len(responsibilities), len(points), points.dtype
 
     def maximize(responsibilities: Array) -> Mixture:
-        batch = moments(jnp.zeros((size, dimension), dtype), points, responsibilities)
+        means = divide(responsibilities @ points.T, responsibilities.sum(1, keepdims=True))
         identities = jnp.tile(jnp.eye(dimension, dtype=dtype), (size, 1, 1))
-        floor = Mixture(jnp.ones(size, dtype), batch.means, identities)
-        return absorb(floor, _FLOOR, batch)
+        floor = Mixture(jnp.ones(size, dtype), means, identities)
+        return update(floor, _FLOOR, points, responsibilities)
 
     def improve(carry: tuple) -> tuple:
         mixture, score, _, iteration = carry

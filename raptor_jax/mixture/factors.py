@@ -36,11 +36,31 @@ def squared_distances(
 ) -> Float[Array, "K n"]:
     """Squared Mahalanobis distances from each component."""
 
+    if periods is None and namespace(means, points) is np and points.dtype == np.float64:
+        return _distances_on_host(means, factors.whitening, points)
+
     def measure(means: Array, whitening: Array) -> Array:
         whitened = whitening @ offsets_from(means, points, periods)
         return namespace(whitened).einsum("kdn,kdn->kn", whitened, whitened)
 
     return in_pieces(measure, points, means, factors.whitening)
+
+
+def _distances_on_host(means: np.ndarray, whitening: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """One product for all components, in blocks that fit the cache.
+
+    Whitening before the means come off loses digits, but float64 has them to spare.
+    """
+    (size, dimension), count = means.shape, points.shape[1]
+    affine = np.concatenate([whitening, -whitening @ means[:, :, None]], 2)
+    padded = np.concatenate([points, np.ones((1, count))])
+    distances, width = np.empty((size, count)), max(2**16 // means.size, 64)
+    for block in (slice(start, start + width) for start in range(0, count, width)):
+        whitened = (affine.reshape(-1, dimension + 1) @ padded[:, block]).reshape(
+            size, dimension, -1
+        )
+        np.einsum("kdn,kdn->kn", whitened, whitened, out=distances[:, block])
+    return distances
 
 
 def gaussian_scores(log_scales: Array, distances: Float[Array, "K n"]) -> Float[Array, "K n"]:
@@ -52,8 +72,11 @@ def student_scores(
     log_scales: Array, distances: Float[Array, "K n"], dimension: int, freedom: Array
 ) -> Float[Array, "K n"]:
     """Log densities of Student-t components, less `student_constant`."""
-    xp = namespace(distances)
-    return -log_scales[:, None] - (freedom + dimension) / 2 * xp.log(1 + distances / freedom)
+    xp, power = namespace(distances), (freedom + dimension) / 2
+    scores = xp.log(distances + freedom)
+    scores *= -power
+    scores += (power * xp.log(freedom) - log_scales)[:, None]
+    return scores
 
 
 def student_constant(dimension: int, freedom: Array) -> Array:

@@ -2,10 +2,11 @@
 
 from typing import NamedTuple
 
+import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from raptor_jax.base import streams
-from raptor_jax.base.backend import Array, logsumexp, namespace, repeat
+from raptor_jax.base.backend import Array, divide, grouped_products, namespace
 from raptor_jax.mixture.factors import (
     Factors,
     factorize,
@@ -15,6 +16,14 @@ from raptor_jax.mixture.factors import (
 )
 from raptor_jax.mixture.gaussian import Mixture
 from raptor_jax.space.periodic import wrap
+
+
+class Assignment(NamedTuple):
+    """The E-step: how a mixture shares out some points."""
+
+    distances: Float[Array, "K n"]
+    responsibilities: Float[Array, "K n"]
+    log_q: Float[Array, " n"]
 
 
 class StudentMixture(NamedTuple):
@@ -29,21 +38,27 @@ class StudentMixture(NamedTuple):
     def of(cls, mixture: Mixture, freedom: Array, periods: Array | None) -> "StudentMixture":
         return cls(mixture, factorize(mixture.covariances), freedom, periods)
 
-    def distances(self, points: Array) -> Float[Array, "K n"]:
-        return squared_distances(self.mixture.means, self.factors, points, self.periods)
+    def weighted(self, weights: Float[Array, " K"]) -> "StudentMixture":
+        return self._replace(mixture=self.mixture._replace(weights=weights))
 
-    def terms(self, distances: Float[Array, "K n"]) -> Float[Array, "K n"]:
-        """The log of each weight times its component's density."""
-        xp, dimension = namespace(distances), self.mixture.means.shape[1]
+    def assign(self, points: Array) -> Assignment:
+        xp, dimension = namespace(self, points), len(points)
+        distances = squared_distances(self.mixture.means, self.factors, points, self.periods)
         log_weights = xp.log(self.mixture.weights) + student_constant(dimension, self.freedom)
         log_scales = self.factors.log_scales - log_weights
-        return student_scores(log_scales, distances, dimension, self.freedom)
+        terms = student_scores(log_scales, distances, dimension, self.freedom)
+        top = xp.maximum(terms.max(0), float(np.finfo(terms.dtype).min))
+        terms -= top[None]
+        terms = xp.exp(terms)
+        total = terms.sum(0)
+        terms *= divide(1, total)[None]
+        return Assignment(distances, terms, top + xp.log(total))
 
     def logdensity(self, points: Array) -> Float[Array, " n"]:
-        return logsumexp(self.terms(self.distances(points)))
+        return self.assign(points).log_q
 
     def draw(self, key: Array, labels: Int[Array, " n"]) -> tuple[Array, Bool[Array, " n"], Array]:
-        """A draw from each label's component.
+        """A draw from each label's component. The labels must be sorted.
 
         Returns the points; which of them to keep, as in `streams.try_gamma`; and which lie within
         half a period of their mean, beyond which a component is cut off.
@@ -54,10 +69,6 @@ class StudentMixture(NamedTuple):
         normals = streams.to_normal(uniforms[1:])
         gamma, is_drawn = streams.try_gamma(self.freedom / 2, normals[0], uniforms[0])
         whitened = normals[1:] * xp.sqrt(self.freedom / (2 * gamma))[None]
-
-        def colour(index: Array, offsets: Array) -> Array:
-            return xp.where((labels == index)[None], colouring[index] @ whitened, offsets)
-
-        offsets = repeat(len(means), colour, xp.zeros_like(whitened))
+        offsets = grouped_products(colouring, labels, whitened)
         is_inside = (wrap(offsets, self.periods) == offsets).all(0)
         return wrap(means[labels].T + offsets, self.periods), is_drawn, is_inside

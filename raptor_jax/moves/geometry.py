@@ -24,8 +24,8 @@ class Tails(NamedTuple):
 
     roots: Float[Array, " K"]
     freedom: Float[Array, ""]
-    destinations: Float[Array, "K K"]
-    """Column k holds the cumulative probabilities of the components to jump to from k."""
+    destinations: Float[Array, " K"]
+    """The cumulative probabilities of the components to jump to."""
     umbrella: Float[Array, " K"]
     """The chains sample p / (the mean of these under the responsibilities). Warm-up uses that to
     visit light components often; otherwise they are all one."""
@@ -166,8 +166,9 @@ def mixture_region(geometry: Geometry, place: Place) -> Int[Array, " chain"]:
 
 def argmax(scores: Float[Array, "K chain"]) -> Int[Array, " chain"]:
     """Over components. Two plain reductions are faster than XLA's paired one."""
-    indices = jnp.arange(len(scores), dtype=jnp.int32)[:, None]
-    return jnp.where(scores < scores.max(0, keepdims=True), len(scores) - 1, indices).min(0)
+    xp = namespace(scores)
+    indices = xp.arange(len(scores), dtype=np.int32)[:, None]
+    return xp.where(scores < scores.max(0, keepdims=True), len(scores) - 1, indices).min(0)
 
 
 def select(stacked: Float[Array, "K ... chain"], index: Int[Array, " chain"]) -> Array:

@@ -44,7 +44,7 @@ def propose(
 
     move = INDEPENDENT + pick(cumulative_shares, for_move)
     source = pick_component(place, for_source)
-    target = pick(columns(geometry.tails.destinations, source), for_target)
+    target = pick(geometry.tails.destinations[:, None], for_target)
     target = jnp.where(move == LOCAL, source, target)
     local_step = jnp.minimum(columns(local_steps[None], source)[0] * spread(for_step), 1)
     step = jnp.where(move == LOCAL, local_step, (move == INDEPENDENT).astype(local_step.dtype))

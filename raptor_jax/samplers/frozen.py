@@ -1,28 +1,23 @@
 """A chunk of `jumping_raptor`'s frozen run, with the records that `sample` needs.
 
-The draws are those of `run(..., thin=stride, adapt=False)`. The difference is that the stride is
-an array here, so warm-up and sampling share one compiled program whatever stride they choose.
+The draws are those of `run(sampler, state, CHUNK * stride, thin=stride, adapt=False)`.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Bool, Float, Int
 
 from raptor_jax.base.backend import Array
-from raptor_jax.moves.accept import GRADIENT, Chains
-from raptor_jax.moves.geometry import argmax
-from raptor_jax.samplers.kernel import (
-    Axes,
-    Kernel,
-    draw_noise,
-    load_chains,
-    store_chains,
-    transition,
-)
+from raptor_jax.moves.accept import GRADIENT, Chains, Outcome
+from raptor_jax.moves.geometry import Geometry
+from raptor_jax.samplers.kernel import Axes
+from raptor_jax.samplers.loops import Observer, scan
+from raptor_jax.samplers.sampler import Sampler
 from raptor_jax.samplers.state import State
+from raptor_jax.space.layout import Layout
 
 CHUNK = 16
 """Draws per chain in each call."""
@@ -52,9 +47,7 @@ class Chunk(NamedTuple):
     position: Float[Array, "chain draw d"]
     logdensity: Float[Array, "chain draw"]
     log_q: Float[Array, "chain draw"]
-    tilt: Float[Array, "chain draw"]
-    component: Int[Array, "chain draw"]
-    """The most responsible one."""
+    label: Int[Array, "chain draw"]
     attempts: Attempts
     tally: Tally
 
@@ -62,71 +55,56 @@ class Chunk(NamedTuple):
 class Packed(NamedTuple):
     """A chunk as two arrays of floats. XLA compiles three kernels for every array that it keeps."""
 
-    draws: Float[Array, "chain draw d+9"]
+    draws: Float[Array, "chain draw d+8"]
     tally: Float[Array, "chain d+3"]
 
     @property
     def position(self) -> Float[Array, "chain draw d"]:
-        return self.draws[..., 9:]
+        return self.draws[..., 8:]
 
     def unpack(self) -> Chunk:
-        logdensity, log_q, tilt, own, move, component, *rest = (
-            self.draws[..., i] for i in range(9)
-        )
-        own, move, component = (labels.astype(np.int32) for labels in (own, move, component))
+        logdensity, log_q, label, move, component, *rest = (self.draws[..., i] for i in range(8))
+        label, move, component = (part.astype(np.int32) for part in (label, move, component))
         attempts = Attempts(move, component, rest[0], rest[1], rest[2] > 0)
         tally = Tally._make([*self.tally[:, :3].T, self.tally[:, 3:]])
-        return Chunk(self.position, logdensity, log_q, tilt, own, attempts, tally)
+        return Chunk(self.position, logdensity, log_q, label, attempts, tally)
 
 
 def advance(
-    kernel: Kernel, state: State, axes: Axes, stride: Array, length: int = CHUNK
-) -> tuple[State, Chunk]:
-    """Take `length` draws, `stride` steps apart."""
-    state, packed = advance_packed(kernel, state, axes, stride, length)
-    return state, packed.unpack()
-
-
-def advance_packed(
-    kernel: Kernel, state: State, axes: Axes, stride: Array, length: int = CHUNK
+    sampler: Sampler,
+    state: State,
+    axes: Axes,
+    stride: Array,
+    label: Callable[[Array], Array],
+    length: int = CHUNK,
 ) -> tuple[State, Packed]:
-    geometry, propose = kernel.prepare(state)
-    stride, dtype = stride.astype(np.uint32), state.logdensity.dtype
+    """Take `length` draws, `stride` steps apart. `label` names each from its responsibilities."""
+    layout, num_chains = Layout.of(state.position, 1), len(state.logdensity)
+    tuning = state.adaptation.tuning
 
     # Heavy tails now and then propose absurd points, where many a sound density overflows. Faults
     # count only within about eight deviations, which is this fall in log q.
-    width = state.adaptation.tuning.freedom + state.mixture.means.shape[1]
+    width = tuning.freedom + layout.size
     reach = width / 2 * jnp.log(1 + 64 / width)
 
     def rows(*arrays: Array) -> Array:
-        return jnp.stack([array.astype(dtype) for array in arrays])
+        return jnp.stack([array.astype(layout.dtype) for array in arrays])
 
-    def step(offset: Array, carry: tuple) -> tuple[Chains, Array, Array]:
-        chains, _, tally = carry
-        noise = draw_noise(kernel, state, offset, axes)
-        log_q = chains.place.log_q
-        chains, outcome = transition(kernel, propose, chains, noise, state.iteration[1] + offset)
+    def note(notes: tuple, _: Geometry, old: Chains, new: Chains, outcome: Outcome) -> tuple:
         (place, _, move, component, length), logdensity, probability, is_accepted = outcome
-        is_near = place.log_q > log_q - reach
+        tally, is_near = notes[1], place.log_q > old.place.log_q - reach
         is_nan, is_infinite = is_near & jnp.isnan(logdensity), is_near & (logdensity == jnp.inf)
         counts = tally[:3] + rows(move == GRADIENT, is_nan, is_infinite)
         fault = jnp.where((is_nan | is_infinite)[None], place.position, tally[3:])
         attempt = rows(move, component, probability, length, is_accepted)
-        return chains, attempt, jnp.concatenate([counts, fault])
+        return attempt, jnp.concatenate([counts, fault])
 
-    def draw(carry: tuple, index: Array) -> tuple[tuple, Array]:
-        carry = lax.fori_loop(index * stride, (index + 1) * stride, step, carry)
-        (place, logdensity), attempt, _ = carry
-        numbers = rows(
-            logdensity,
-            place.log_q + state.adaptation.tuning.log_q_offset,
-            place.tilt,
-            argmax(place.shares),
-        )
-        return carry, jnp.concatenate([numbers, attempt, place.position])
+    def keep(notes: tuple, chains: Chains) -> Array:
+        place, logdensity = chains
+        numbers = rows(logdensity, place.log_q + tuning.log_q_offset, label(place.shares))
+        return jnp.concatenate([numbers, notes[0], place.position])
 
-    chains = load_chains(geometry, state)
-    dimension, num_chains = chains.place.position.shape
-    start = chains, jnp.zeros((5, num_chains), dtype), jnp.zeros((3 + dimension, num_chains), dtype)
-    (chains, _, tally), kept = lax.scan(draw, start, np.arange(length, dtype=np.uint32))
-    return store_chains(state, chains, length * stride), Packed(jnp.moveaxis(kept, -1, 0), tally.T)
+    first = tuple(jnp.zeros((size, num_chains), layout.dtype) for size in (5, 3 + layout.size))
+    observer, stride = Observer(first, note, keep), stride.astype(np.uint32)
+    state, kept, (_, tally) = scan(sampler._bind(layout), state, axes, length, observer, stride)
+    return state, Packed(jnp.moveaxis(kept, -1, 0), tally.T)

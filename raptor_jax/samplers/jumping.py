@@ -11,8 +11,9 @@ from jax import lax
 from jaxtyping import Float, Int
 
 from raptor_jax.base import streams
-from raptor_jax.base.backend import Array, Tree, is_traced, namespace, normalize
+from raptor_jax.base.backend import Array, Tree, is_traced, namespace, normalize, take
 from raptor_jax.base.checks import check_count, check_range
+from raptor_jax.mixture.student import StudentMixture
 from raptor_jax.moves import gradient, jump, walk
 from raptor_jax.moves.accept import GRADIENT, INDEPENDENT, WALK, Noise, Proposal
 from raptor_jax.moves.geometry import (
@@ -45,7 +46,7 @@ class Tuning(NamedTuple):
     freedom: Float[Array, ""]
     roots: Float[Array, " K"]
     log_q_offset: Float[Array, ""]
-    destinations: Float[Array, "K K"]
+    destinations: Float[Array, " K"]
     umbrella: Float[Array, " K"]
     """This, `roots` and `destinations` are as in `Tails`."""
     periods: Float[Array, " d"] | None
@@ -56,18 +57,21 @@ def proposal_weights(weights: Array) -> Array:
     return normalize(weights**_FLATNESS)
 
 
-def aim(state: State, weights: Array | None = None, groups: Array | None = None) -> State:
-    """Set q from the state's mixture, or with other `weights`. Jumps stay within any `groups`."""
+def proposal_of(state: State) -> StudentMixture:
+    """The q that a frozen state draws its jumps from."""
+    tuning, factors = state.adaptation.tuning, take(state.adaptation.factors, slice(-1))
+    q = StudentMixture(state.mixture, factors, tuning.freedom, tuning.periods)
+    return q.weighted(proposal_weights(state.mixture.weights))
+
+
+def aim(state: State, weights: Array | None = None) -> State:
+    """Set q from the state's mixture, with its proposal weights or with other `weights`."""
     mixture, adaptation = state.mixture, state.adaptation
     weights = proposal_weights(mixture.weights) if weights is None else weights
-    xp = namespace(mixture, weights, groups)
-    table = xp.broadcast_to(weights[:, None], weights.shape * 2)
-    if groups is not None:
-        table = xp.where(groups[:, None] == groups[None], table, 0)
     log_scales, freedom = adaptation.factors.log_scales[:-1], adaptation.tuning.freedom
     roots, offset = tail_roots(weights, log_scales, freedom, mixture.means.shape[1])
     tuning = adaptation.tuning._replace(
-        roots=roots, log_q_offset=offset.astype(weights.dtype), destinations=xp.cumsum(table, 0)
+        roots=roots, log_q_offset=offset.astype(weights.dtype), destinations=weights.cumsum()
     )
     return with_tuning(state, tuning)
 
@@ -135,7 +139,7 @@ def jumping_raptor(
 
     def bind(layout: Layout) -> Kernel:
         logdensity = over_chains(logdensity_fn, layout, layout.dtype)
-        return jumping_kernel(logdensity, has_gradient, global_weight, learn)
+        return _kernel(logdensity, has_gradient, global_weight, learn)
 
     return Sampler(logdensity_fn, bind, begin)
 
@@ -151,7 +155,7 @@ def first_tuning(size: int, dimension: int, dtype: Any) -> Tuning:
         freedom=np.asarray(4 + dimension, dtype),
         roots=np.ones(size, dtype),
         log_q_offset=np.zeros((), dtype),
-        destinations=np.zeros((size, size), dtype),
+        destinations=np.zeros(size, dtype),
         umbrella=np.ones(size, dtype),
         periods=None,
     )
@@ -168,11 +172,11 @@ def schedule(tuning: Tuning, iteration: Array) -> tuple[Array, Array]:
     return is_gradient, ~is_gradient & (1 - phase <= tuning.shares[WALK])
 
 
-def jumping_kernel(
+def _kernel(
     logdensity: Callable[[Array], Array],
     has_gradient: bool,
-    global_weight: float = 0.2,
-    learn_moments: Callable[..., State] | None = None,
+    global_weight: float,
+    learn_moments: Callable[..., State],
 ) -> Kernel:
     def prepare(state: State) -> tuple[Geometry, Propose]:
         tuning: Tuning = state.adaptation.tuning
@@ -215,9 +219,6 @@ def jumping_kernel(
         return geometry, propose
 
     def learn(state: State, block: Block, axes: Axes) -> State:
-        assert learn_moments is not None
         return aim(learn_moments(state, block, axes, periods=state.adaptation.tuning.periods))
 
-    return Kernel(
-        logdensity, jump.NUM_UNIFORMS, prepare, mixture_region, learn if learn_moments else None
-    )
+    return Kernel(logdensity, jump.NUM_UNIFORMS, prepare, mixture_region, learn)

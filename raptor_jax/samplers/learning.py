@@ -10,8 +10,8 @@ from jax import lax
 from raptor_jax.base import streams
 from raptor_jax.base.backend import Array, one_hot, softmax, take
 from raptor_jax.base.checks import check_range
+from raptor_jax.mixture.em import keep_last_good, update
 from raptor_jax.mixture.factors import gaussian_scores, squared_distances
-from raptor_jax.mixture.online import absorb, keep_last_good, moments
 from raptor_jax.samplers.kernel import Axes, Block
 from raptor_jax.samplers.state import State
 
@@ -87,7 +87,7 @@ def _update(
     size = points.shape[1] * (lax.axis_size(axes) if axes else 1)
 
     pool = functools.partial(lax.psum, axis_name=axes)
-    new = absorb(old, count, moments(old.means, points, responsibilities, periods, pool))
+    new = update(old, count, points, responsibilities, periods, pool)
     is_finite = jnp.isfinite(new.weights).all() & jnp.isfinite(new.means).all()
     new = jax.tree.map(functools.partial(jnp.where, is_finite), new, old)
 

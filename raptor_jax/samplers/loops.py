@@ -1,6 +1,7 @@
-"""The scans that advance a state: one that adapts block by block, and one that is frozen."""
+"""The scan that advances a state, and the blocks of it between which a sampler adapts."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -25,15 +26,63 @@ Record = Callable[[Geometry, Chains, Outcome], Tree]
 """What to keep of a step: arrays whose last axis is the chain."""
 
 
+class Observer(NamedTuple):
+    """What a scan keeps.
+
+    Attributes:
+        first: the notes before the first step.
+        note: (notes, geometry, chains before, chains after, outcome) to the notes after a step.
+        keep: (notes, chains) to what is kept of a draw.
+    """
+
+    first: Tree
+    note: Callable[[Tree, Geometry, Chains, Chains, Outcome], Tree]
+    keep: Callable[[Tree, Chains], Tree]
+
+
+def scan(
+    kernel: Kernel,
+    state: State,
+    axes: Axes,
+    length: int,
+    observer: Observer,
+    stride: Array | None = None,
+) -> tuple[State, Tree, Tree]:
+    """Take `length` draws under a fixed mixture: the one scan behind `step`, `run` and `sample`.
+
+    Draws are `stride` steps apart, or one. The stride is an array, so any value shares one compiled
+    program. Returns the state, what was kept with the draw axis first, and the last notes.
+    """
+    geometry, propose = kernel.prepare(state)
+    indices = jnp.arange(length, dtype=np.uint32)
+
+    def step(offset: Array, carry: tuple[Chains, Tree], noise: Array = None) -> tuple[Chains, Tree]:
+        chains, notes = carry
+        noise = draw_noise(kernel, state, offset, axes) if noise is None else noise
+        moved, outcome = transition(kernel, propose, chains, noise, state.iteration[1] + offset)
+        return moved, observer.note(notes, geometry, chains, moved, outcome)
+
+    def draw(carry: tuple[Chains, Tree], inputs: tuple[Array, Array]) -> tuple[tuple, Tree]:
+        index, noise = inputs
+        if stride is None:
+            chains, notes = step(index, carry, noise)
+            return (chains, carry[1]), observer.keep(notes, chains)
+        chains, notes = lax.fori_loop(index * stride, (index + 1) * stride, step, carry)
+        return (chains, notes), observer.keep(notes, chains)
+
+    # Where the number of steps is known, all their noise is drawn at once, which is faster.
+    noise = draw_noise(kernel, state, indices, axes) if stride is None else None
+    start = load_chains(geometry, state), observer.first
+    (chains, notes), kept = lax.scan(draw, start, (indices, noise))
+    return store_chains(state, chains, length if stride is None else length * stride), kept, notes
+
+
 def run_block(
     kernel: Kernel, state: State, length: int, record: Record, axes: Axes
 ) -> tuple[State, Tree]:
     """Take `length` steps, then learn from them all. The records have the step axis first."""
-    geometry, propose = kernel.prepare(state)
-    offsets = jnp.arange(length, dtype=np.uint32)
 
-    def advance(chains: Chains, inputs: Tree) -> tuple[Chains, Tree]:
-        moved, outcome = transition(kernel, propose, chains, *inputs)
+    def note(_: None, geometry: Geometry, chains: Chains, moved: Chains, outcome: Outcome) -> Tree:
         draws = Block(
             moved.place.position,
             distances_at(geometry, moved.place),
@@ -42,11 +91,10 @@ def run_block(
             outcome.proposal.component,
             ((moved.place.position - chains.place.position) ** 2).sum(0),
         )
-        return moved, (draws, record(geometry, moved, outcome))
+        return draws, record(geometry, moved, outcome)
 
-    inputs = draw_noise(kernel, state, offsets, axes), state.iteration[1] + offsets
-    chains, (draws, records) = lax.scan(advance, load_chains(geometry, state), inputs)
-    state = store_chains(state, chains, length)
+    observer = Observer(None, note, lambda notes, _: notes)
+    state, (draws, records), _ = scan(kernel, state, axes, length, observer)
     if kernel.learn is not None:
         pooled = jax.tree.map(lambda x: jnp.moveaxis(x, 0, -2).reshape(*x.shape[1:-1], -1), draws)
         state = kernel.learn(state, pooled, axes)

@@ -13,9 +13,9 @@ from jaxtyping import PRNGKeyArray
 from raptor_jax.base import streams
 from raptor_jax.base.backend import Array, Tree, full_precision, is_traced, namespace
 from raptor_jax.base.checks import check_callable, check_count, check_dimension, check_memory
+from raptor_jax.mixture.em import regularize
 from raptor_jax.mixture.factors import factorize
 from raptor_jax.mixture.gaussian import Mixture
-from raptor_jax.mixture.online import regularize
 from raptor_jax.moves.accept import Chains, Outcome
 from raptor_jax.moves.geometry import Geometry
 from raptor_jax.samplers import arguments

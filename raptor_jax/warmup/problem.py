@@ -1,72 +1,80 @@
-"""What warm-up is given: a few compiled programs, and the sizes to run them at.
+"""What warm-up is given: a density, as a few compiled programs, and the sizes to run them at.
 
-Each program takes one fixed population of points, so it is compiled once. Everything else in
-warm-up is bookkeeping between calls to them; see `base.backend` for where that runs.
+Each program takes one population of points, so it is compiled once. Everything else in warm-up is
+bookkeeping between calls to them; see `base.backend` for where that runs.
 """
 
 import dataclasses
 from collections.abc import Callable
 from types import ModuleType
-from typing import Any
+from typing import Any, NamedTuple
 
-import jax
 import numpy as np
+from jaxtyping import Float
 
-from raptor_jax.base.backend import Array, Tree, namespace
+from raptor_jax.base.backend import Array, finite_or_lowest
 from raptor_jax.space.bounds import Space
+from raptor_jax.warmup import settings
+from raptor_jax.warmup.search.climbing import Ends
+from raptor_jax.warmup.settings import Sizes
+
+
+class Hints(NamedTuple):
+    """Where the user pointed, on the unconstrained scale."""
+
+    centre: Float[Array, " d"]
+    spread: Float[Array, " d"]
+    starts: Float[Array, "d n"]
+    """Each of these is climbed from."""
 
 
 @dataclasses.dataclass(frozen=True)
 class Problem:
-    """A density on the unconstrained scale. Points have shape (d, population).
+    """A density on the unconstrained scale. Points have shape (d, n).
 
     Attributes:
         evaluate: any number of points to log densities.
         differentiate: any number of points, and scales as for `climb`, to values and gradients.
-        heat: as `heating.heat`, without its first argument.
-        climb: as `climbing.climb`, without its first argument.
-        advance: (state, stride, has_gradient) to what `frozen.advance` returns.
-        space: the bounds.
-        population: the number of points that a program takes.
-        effort: scales the work of the search and the fit.
-        is_differentiable: if not, `climb` takes finite differences.
-        num_components: fixed by the user, or `None`.
+        climb: any number of points and their scales, to where the climbs ended and their steps.
+        advance: (state, stride, tempering) to the next state and a `frozen.Chunk`.
+        is_differentiable: if not, gradients are finite differences.
         xp: NumPy, or `jax.numpy` when the call is traced.
     """
 
     evaluate: Callable[..., Array]
     differentiate: Callable[..., Any]
-    heat: Callable[..., Any]
     climb: Callable[..., Any]
     advance: Callable[..., Any]
     space: Space
-    population: int
-    effort: float
+    hints: Hints
+    sizes: Sizes
     is_differentiable: bool
-    num_components: int | None
     xp: ModuleType
 
     @property
     def dimension(self) -> int:
-        return len(self.space.lower)
+        return self.sizes.dimension
 
     @property
-    def is_traced(self) -> bool:
-        return self.xp is not np
+    def population(self) -> int:
+        return self.sizes.population
 
     @property
     def dtype(self) -> np.dtype:
         """Of the bookkeeping."""
-        return self.space.lower.dtype if self.is_traced else np.dtype(np.float64)
+        return np.dtype(np.float64) if self.xp is np else self.chain_dtype
 
     @property
-    def epsilon(self) -> float:
-        """Of the chains."""
-        return float(np.finfo(self.space.lower.dtype).eps)
+    def chain_dtype(self) -> np.dtype:
+        return self.space.lower.dtype
 
     @property
     def periods(self) -> Array | None:
         return self.space.periods
+
+    @property
+    def has_gradient_move(self) -> bool:
+        return self.is_differentiable and self.dimension >= settings.GRADIENT_DIMENSION
 
     @property
     def gradient_cost(self) -> int:
@@ -86,25 +94,7 @@ class Problem:
         values, gradients = self.differentiate(points, scales)
         return values, gradients, self.calls_for(points) * self.gradient_cost
 
-
-def finite_or_lowest(values: Array) -> Array:
-    xp = namespace(values)
-    return xp.where(xp.isfinite(values), values, -np.inf)
-
-
-def pack(tree: Tree, keep: Array, size: int) -> Tree:
-    """Up to `size` rows, with the kept ones first and in order.
-
-    Traced shapes cannot shrink, so dropped rows may remain there: callers mark them as empty.
-    """
-    xp = namespace(tree, keep)
-    index = np.flatnonzero(keep) if xp is np else xp.argsort(~keep, stable=True)
-    return jax.tree.map(lambda leaf: xp.asarray(leaf)[index[:size]], tree)
-
-
-def resample(weights: Array, count: int, offset: Array = 0.5) -> Array:
-    """Systematic resampling: `count` sorted indices."""
-    xp = namespace(weights, offset)
-    cumulative = xp.cumsum(weights)
-    marks = (xp.arange(count, dtype=weights.dtype) + offset) * (cumulative[-1] / count)
-    return xp.minimum(xp.searchsorted(cumulative, marks), len(weights) - 1)
+    def climbs(self, points: Array, scales: Array, normals: Array = None) -> tuple[Ends, Array]:
+        """Where L-BFGS leads from each point, given its scales, and the calls made."""
+        ends, num_steps = self.climb(points, scales, 0 * scales if normals is None else normals)
+        return ends, num_steps.astype(self.dtype) * (self.population * self.gradient_cost)

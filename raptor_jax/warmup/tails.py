@@ -4,33 +4,32 @@ from jaxtyping import Bool
 
 from raptor_jax.base.backend import Array, divide
 from raptor_jax.base.linalg import eigh
+from raptor_jax.warmup import settings
 from raptor_jax.warmup.problem import Problem
-from raptor_jax.warmup.refit import Draws
-
-_REACH = 20.0  # times the range of the draws
-_FALL = 2.0  # 1 / x falls by about log(_REACH) = 3 over that stretch, and even it is improper
 
 
-def flat_directions(problem: Problem, draws: Draws) -> tuple[Bool[Array, " d"], int]:
+def flat_directions(
+    problem: Problem, points: Array, heights: Array
+) -> tuple[Bool[Array, " d"], int]:
     """The coordinates in which the density stays high far beyond the draws, and the calls made.
 
     It is probed along each axis, and along the direction in which the draws are most correlated.
     """
     xp, d = problem.xp, problem.dimension
-    typical = xp.argsort(draws.values)[len(draws.values) // 2]
-    centre, level = draws.points[:, typical, None], draws.values[typical]
-    offsets = draws.points - draws.points.mean(1, keepdims=True)
+    typical = xp.argsort(heights)[len(heights) // 2]
+    centre, level = points[:, typical, None], heights[typical]
+    offsets = points - points.mean(1, keepdims=True)
     ranges = abs(offsets).max(1)
     scaled = divide(offsets, ranges[:, None])
     ridge = eigh(xp.nan_to_num(scaled @ scaled.T))[1][:, -1:]
     ridge = ridge / abs(ridge).max()
     directions = xp.concatenate([xp.eye(d, dtype=problem.dtype), ridge], 1)
-    steps = _REACH * ranges[:, None] * directions
+    steps = settings.FAR * ranges[:, None] * directions
     values, cost = problem.values(centre + xp.concatenate([steps, -steps], 1))
-    is_high = (values > level - _FALL).reshape(2, -1).any(0)
+    is_high = (values > level - settings.LEAST_FALL).reshape(2, -1).any(0)
 
     is_open = ~problem.space.is_finite
-    is_along_ridge = abs(ridge[:, 0]) > 0.3
+    is_along_ridge = abs(ridge[:, 0]) > settings.ALONG_RIDGE
     is_flat = is_high[:d] | (is_high[d] & is_along_ridge)
     # With a lone bound, a flat density drives the chains to the largest float instead.
     is_huge = abs(problem.space.constrain(centre)[0][:, 0]) > 1e30

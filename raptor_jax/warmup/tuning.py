@@ -1,106 +1,109 @@
 """Step sizes, the shares of the moves, and the number of steps between draws."""
 
+from typing import NamedTuple
+
 import jax
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
-from raptor_jax.base.backend import Array, divide, namespace, normalize, one_hot
-from raptor_jax.moves.accept import GRADIENT, INDEPENDENT, LOCAL, NUM_MOVES, RIGID, WALK
+from raptor_jax.base.backend import Array, count_labels, divide, namespace, normalize
+from raptor_jax.moves.accept import GRADIENT, INDEPENDENT, LOCAL, NUM_MOVES, WALK
 from raptor_jax.samplers.frozen import Attempts
-from raptor_jax.samplers.jumping import Tuning
+from raptor_jax.warmup import settings
+from raptor_jax.warmup.problem import Problem
 
-_MAX_LEAPFROGS = 24
-_MAX_WORK = 32  # density calls for each draw, at an effort of one
-
-# Every move keeps a share: each one frees chains from places where the others stick.
-
-_FLOORS = np.zeros(NUM_MOVES)
-_FLOORS[[WALK, INDEPENDENT, LOCAL, RIGID, GRADIENT]] = (
-    0.04,
-    0.15,
-    0.1,
-    0.01,
-    0.0,
-)
+_MOVES = np.arange(NUM_MOVES)
 
 
-def tally_moves(attempts: Attempts, size: int, dimension: int) -> Float[Array, "3 move K"]:
-    """The tries, acceptances and gains of each move from each component.
+class Moves(NamedTuple):
+    """The settings that all components share."""
 
-    A gain of one is a step as long as that between two independent draws.
-    """
+    shares: Float[Array, " move"]
+    num_leapfrogs: Int[Array, ""]
+    stride: Int[Array, ""]
+
+    @property
+    def costs(self) -> Float[Array, " move"]:
+        """In density calls, counting a gradient as three."""
+        calls = namespace(self).where(_MOVES == GRADIENT, 1 + 3 * (self.num_leapfrogs + 1), 1)
+        return calls.astype(self.shares.dtype)
+
+
+class Tally(NamedTuple):
+    """A gain of one is a step as long as that between two independent draws."""
+
+    tries: Float[Array, "move K"]
+    accepted: Float[Array, "move K"]
+    gains: Float[Array, "move K"]
+
+
+def first_moves(problem: Problem, shares: tuple[float, ...]) -> Moves:
+    is_used = (_MOVES != GRADIENT) | problem.has_gradient_move
+    moves = normalize(np.where(is_used, shares, 0).astype(problem.dtype)), np.int32(2), np.int32(1)
+    return Moves._make(map(problem.xp.asarray, moves))
+
+
+def tally_moves(attempts: Attempts, size: int, dimension: int) -> Tally:
+    """How each move fared from each component."""
     xp = namespace(attempts)
     move, component, probability, length, _ = jax.tree.map(xp.ravel, attempts)
     gain = xp.where(probability > 0, probability * xp.minimum(length / (2 * dimension), 1), 0)
     gain = xp.where(move == INDEPENDENT, probability, gain)
-    amounts = xp.stack([xp.ones_like(gain), probability, gain])
-    by_move = amounts[:, None] * one_hot(move, NUM_MOVES, gain.dtype)[None]
-    return by_move @ one_hot(component, size, gain.dtype).T
+    cells = move * size + xp.minimum(component, size - 1)
+    terms = xp.ones_like(gain), probability, gain
+    return Tally._make(count_labels(cells, NUM_MOVES * size, x).reshape(-1, size) for x in terms)
 
 
-def tune_steps(tuning: Tuning, tally: Array, weights: Array) -> Tuning:
+def tune_steps(steps: Float[Array, "K 3"], tally: Tally) -> Float[Array, "K 3"]:
     """Move each component's step sizes towards their best acceptance rates."""
-    xp, (tries, accepted, _) = namespace(tally), tally
-
-    def scaled(steps: Array, move: int, target: float, gain: float, largest: float) -> Array:
-        # A component with few tries borrows from the rest.
-        pooled = (accepted[move].sum() + target) / (tries[move].sum() + 1)
-        rate = (accepted[move] + 8 * pooled) / (tries[move] + 8)
-        odds = (rate + 0.02) / (1.02 - rate) * ((1.02 - target) / (target + 0.02))
-        return xp.clip(steps * odds**gain, 1e-4, largest)
-
-    local_walks = scaled(tuning.walk_scales[:-1], WALK, 0.3, 0.6, 100)
-    gradient_steps = scaled(tuning.gradient_steps, GRADIENT, 0.65, 0.3, 1.3)
-    typical = xp.exp((weights * xp.log(gradient_steps)).sum())
-    return tuning._replace(
-        walk_scales=xp.concatenate([local_walks, tuning.walk_scales[-1:]]),
-        local_steps=scaled(tuning.local_steps, LOCAL, 0.4, 0.5, 3),
-        gradient_steps=gradient_steps,
-        num_leapfrogs=xp.clip(xp.ceil(1.5 / typical), 2, _MAX_LEAPFROGS).astype(np.int32),
-    )
+    xp, columns = namespace(steps, tally), []
+    for step, move, (target, power, largest) in zip(
+        steps.T, (WALK, LOCAL, GRADIENT), settings.STEP_RULES, strict=True
+    ):
+        tries, accepted, borrowed = tally.tries[move], tally.accepted[move], settings.BORROWED_TRIES
+        pooled = (accepted.sum() + target) / (tries.sum() + 1)
+        rate = (accepted + borrowed * pooled) / (tries + borrowed)
+        factor = (_odds(rate) / _odds(target)) ** power
+        columns.append(xp.clip(step * factor, settings.LEAST_STEP, largest))
+    return xp.stack(columns, 1)
 
 
-def move_costs(tuning: Tuning) -> Float[Array, " move"]:
-    """In density calls, counting a gradient as three."""
-    xp = namespace(tuning)
-    calls = xp.where(xp.arange(NUM_MOVES) == GRADIENT, 1 + 3 * (tuning.num_leapfrogs + 1), 1)
-    return calls.astype(tuning.shares.dtype)
+def _odds(rate: Array) -> Array:
+    return (rate + settings.ODDS_MARGIN) / (1 - rate + settings.ODDS_MARGIN)
 
 
-def share_moves(
-    tuning: Tuning, tally: Array, reach: Float[Array, " K"], has_gradient: bool
-) -> tuple[Tuning, Array]:
-    """Share out the work by gain per cost; also returns the expected gain of a step.
+def count_leapfrogs(steps: Float[Array, "K 3"], weights: Array) -> Int[Array, ""]:
+    xp = namespace(steps, weights)
+    typical = xp.exp((weights * xp.log(steps[:, 2])).sum())
+    return xp.clip(xp.ceil(settings.TRAJECTORY / typical), *settings.LEAPFROGS).astype(np.int32)
+
+
+def share_moves(moves: Moves, tally: Tally, reach: Float[Array, " K"]) -> tuple[Moves, Array]:
+    """Share out the work among the moves in use, by gain per cost; also returns a step's gain.
 
     `reach` is each component's share of what the chains must cross: a step within one covers only
-    that much.
+    that much, and a trajectory the root of it.
     """
-    xp, (tries, _, gains) = namespace(tally), tally
-    moves = np.arange(NUM_MOVES)
-    discount = xp.where((moves == INDEPENDENT)[:, None], 1, reach[None])
-    discount = xp.where((moves == GRADIENT)[:, None], xp.sqrt(reach)[None], discount)
-    # A rigid jump changes the mode and nothing else, so its share follows its own rule below.
-    gain = xp.where(moves == RIGID, 0, divide((gains * discount).sum(1), tries.sum(1)))
-    costs = move_costs(tuning)
-    merit = gain / costs
-    work = normalize(divide(merit, merit.max()) ** 3)
-
-    floors = xp.asarray(_FLOORS + 0.1 * has_gradient * (moves == GRADIENT), work.dtype)
-    rigid, independent = divide(gains.sum(1), tries.sum(1))[xp.asarray([RIGID, INDEPENDENT])]
-    is_worthwhile = (moves == RIGID) & (rigid > 3 * independent)
-    work = floors + 0.7 * work + xp.where(is_worthwhile, 0.1, 0).astype(work.dtype)
-    shares = normalize(work / costs)
-    # The next tally must see every move, however dear.
-    shares = normalize(xp.maximum(shares, xp.where(floors > 0.05, 0.07, 0).astype(work.dtype)))
-    return tuning._replace(shares=shares), (shares * gain).sum()
+    xp, tries, is_used = namespace(tally), tally.tries.sum(1), moves.shares > 0
+    discount = xp.where((_MOVES == INDEPENDENT)[:, None], 1, reach[None])
+    discount = xp.where((_MOVES == GRADIENT)[:, None], xp.sqrt(reach)[None], discount)
+    gain = divide((tally.gains * discount).sum(1), tries)
+    merit = gain / moves.costs
+    earned = normalize(divide(merit, merit.max()) ** settings.MERIT_POWER)
+    floors = xp.where(is_used, xp.asarray(settings.WORK_FLOORS, earned.dtype), 0)
+    shares = normalize((floors + (1 - floors.sum()) * earned) / moves.costs)
+    # The next tally must see the gradient move, however dear it is.
+    least = xp.where(is_used & (_MOVES == GRADIENT), settings.LEAST_GRADIENT_SHARE, 0)
+    shares = normalize(xp.maximum(shares, least.astype(shares.dtype)))
+    return moves._replace(shares=shares), (shares * gain).sum()
 
 
-def choose_stride(tuning: Tuning, gain: Array, wanted: float, effort: float) -> Array:
-    """The steps between draws that add up to a `wanted` gain, within the limit on work."""
-    xp = namespace(tuning, gain)
-    most = xp.maximum(_MAX_WORK * effort / (tuning.shares * move_costs(tuning)).sum(), 1)
-    steps = xp.clip(wanted * min(effort, 1) / xp.maximum(gain, 1e-6), 1, most)
-    return xp.round(steps).astype(np.int32)
+def with_stride(moves: Moves, gain: Array, wanted: float, most_calls: float) -> Moves:
+    """Take as many steps between draws as add up to a `wanted` gain, within `most_calls`."""
+    xp = namespace(moves, gain)
+    most = xp.maximum(most_calls / (moves.shares * moves.costs).sum(), 1)
+    steps = xp.clip(divide(wanted, gain), 1, most)
+    return moves._replace(stride=xp.round(steps).astype(np.int32))
 
 
 def measured_gain(points: Float[Array, "chain draw d"], stride: Array) -> Array:
@@ -108,5 +111,5 @@ def measured_gain(points: Float[Array, "chain draw d"], stride: Array) -> Array:
     xp = namespace(points)
     points = points - points[:1, :1]
     steps = ((points[:, 1:] - points[:, :-1]) ** 2).mean((0, 1))
-    correlations = xp.clip(1 - divide(steps, 2 * points.var((0, 1))), 0.03, 0.999)
-    return -xp.log(xp.sqrt((correlations**2).mean())) / stride
+    correlations = xp.clip(1 - divide(steps, 2 * points.var((0, 1))), *settings.CORRELATIONS)
+    return -xp.log(xp.sqrt((correlations**2).mean())) / stride.astype(points.dtype)

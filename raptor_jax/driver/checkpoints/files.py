@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 FORMAT = "raptor_jax checkpoint"
-VERSION = 1
+VERSION = 2
 PARTIAL = ".partial"
 """Ends the name of a file that is still being written. Readers ignore it."""
 

@@ -44,7 +44,8 @@ class Saved:
             return
         try:
             self.space = schema.read_space(self.run)
-            self.warmup_header, self.warmup = files.read_archive(folder / schema.WARMUP)
+            self.warmup_header, arrays = files.read_archive(folder / schema.WARMUP)
+            self.warmup = schema.migrate_warmup(self.warmup_header["version"], arrays)
             self.frozen = schema.read_frozen(self.warmup, self.space)
             self.state, self.totals = self.frozen.state, first_totals(self.frozen)
             self.rows = rows_in(folder, self.header)

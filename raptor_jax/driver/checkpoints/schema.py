@@ -1,4 +1,4 @@
-"""Version 1 of the format: which array goes under which name.
+"""Version 2 of the format: which array goes under which name.
 
 The names are written out, not taken from the classes, so that renaming a field cannot change the
 format. A new version gets a migration from the arrays of the one before.
@@ -17,6 +17,7 @@ from raptor_jax.samplers.jumping import Tuning
 from raptor_jax.samplers.state import Adaptation, State
 from raptor_jax.space.bounds import Space
 from raptor_jax.space.layout import Layout
+from raptor_jax.warmup.modes import Partition
 from raptor_jax.warmup.plan import Frozen, Notes
 
 RUN, JOURNAL, WARMUP, PROGRESS, DRAWS = FILES = (
@@ -30,7 +31,8 @@ _TUNING = (
     *("shares", "walk_scales", "local_steps", "gradient_steps", "num_leapfrogs", "freedom"),
     *("roots", "log_q_offset", "destinations"),
 )
-_NOTES = "groups", "proposal_ratios", "left_out", "is_exhausted", "is_flat", "warmup_cost"
+_PARTITION = "groups", "votes"
+_NOTES = "left_out", "is_exhausted", "is_flat", "is_blank", "num_climbs", "num_dry"
 _TOTALS = "cost", "num_nan", "num_infinite", "fault"
 _KEPT = "position", "logdensity", "log_ratio", "mode", "is_accepted"
 
@@ -74,6 +76,9 @@ def write_frozen(frozen: Frozen) -> Arrays:
     return {
         "key": state.key,
         "stride": frozen.stride,
+        "proposal_ratios": frozen.proposal_ratios,
+        "warmup_cost": frozen.cost,
+        **_named(_PARTITION, frozen.partition),
         "global_covariance": adaptation.global_covariance,
         **_named(_MOVED, state[1:4]),
         **_named(_MIXTURE, state.mixture),
@@ -90,7 +95,19 @@ def read_frozen(arrays: Arrays, space: Space) -> Frozen:
     adaptation = Adaptation(np.zeros(2, np.uint32), covariance, 0 * covariance, factors, tuning)
     mixture = Mixture(*_picked(arrays, _MIXTURE))
     state = State._make([arrays["key"], *_picked(arrays, _MOVED), mixture, adaptation])
-    return Frozen(state, arrays["stride"], Notes(*_picked(arrays, _NOTES)))
+    partition, notes = Partition(*_picked(arrays, _PARTITION)), Notes(*_picked(arrays, _NOTES))
+    stride, ratios, cost = _picked(arrays, ("stride", "proposal_ratios", "warmup_cost"))
+    return Frozen(state, stride, partition, ratios, notes, cost)
+
+
+def migrate_warmup(version: int, arrays: Arrays) -> Arrays:
+    """The arrays of an older `warmup.npz`, as the current version has them."""
+    if version < 2:
+        # Such a run keeps its borders, so that new draws are labelled as its old ones were.
+        table, unknown = arrays["destinations"], np.zeros((), np.int32)
+        arrays = arrays | {"destinations": table[:, 0], "votes": np.ones_like(table[0])}
+        arrays |= {"is_blank": np.array(False), "num_climbs": unknown, "num_dry": unknown}
+    return arrays
 
 
 def write_progress(state: State, totals: Totals) -> Arrays:

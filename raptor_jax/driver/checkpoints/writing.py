@@ -97,7 +97,9 @@ class FolderStore(Store):
         for arrays in [self._saved.run, *([self._saved.warmup] if self.frozen else [])]:
             old = arrays["probe_values"]
             new = problem.evaluate(arrays["probe_points"])
-            slack = 16 * problem.epsilon  # another machine may round differently
+            slack = 16 * float(
+                np.finfo(problem.chain_dtype).eps
+            )  # another machine may round differently
             size = np.median(abs(old[np.isfinite(old)]))
             is_same = np.isclose(new, old, slack, slack * min(1 + size, 100), equal_nan=True)
             for index in np.flatnonzero(~is_same)[:1]:

@@ -14,7 +14,7 @@ from numpyro.infer.mcmc import MCMCKernel
 from numpyro.util import is_prng_key
 
 from raptor_jax.base import streams
-from raptor_jax.base.backend import Array, full_precision, is_traced
+from raptor_jax.base.backend import Array, full_precision, is_traced, ranks
 from raptor_jax.diagnostics.advice import SamplingWarning, advise_on_search
 from raptor_jax.driver.hosted import warm_up_hosted
 from raptor_jax.driver.inputs import read_domain
@@ -22,15 +22,15 @@ from raptor_jax.driver.job import Job
 from raptor_jax.interop.numpyro.model import Model, Sites, as_density, check_function
 from raptor_jax.interop.numpyro.prior import survey_prior, with_starts
 from raptor_jax.samplers.frozen import advance
-from raptor_jax.samplers.jumping import jumping_kernel
-from raptor_jax.samplers.kernel import over_chains
+from raptor_jax.samplers.jumping import jumping_raptor, proposal_of
 from raptor_jax.samplers.state import State
 from raptor_jax.space.layout import Layout
+from raptor_jax.warmup.modes import Partition
 
 
 @functools.partial(
     jax.tree_util.register_dataclass,
-    data_fields=["state", "stride", "modes"],
+    data_fields=["state", "stride", "partition"],
     meta_fields=["has_gradient"],
 )
 @dataclasses.dataclass(frozen=True)
@@ -39,8 +39,8 @@ class _Tuned:
 
     state: State
     stride: Array
-    modes: Int[Array, " K"]
-    """Of each component."""
+    partition: Partition
+    """With the modes numbered from the heaviest."""
     has_gradient: bool
 
 
@@ -123,17 +123,16 @@ class RAPTOR(MCMCKernel):
         options = {"args": args, "has_aux": True, "num_chains": len(rng_key), **self._options}
         job = Job.of(key, logdensity_fn, domain, **options)
         frozen, has_gradient = warm_up_hosted(job, self._progress_bar)
-        doubts = frozen.notes.left_out, frozen.notes.is_exhausted, frozen.notes.is_flat
-        for sentence in advise_on_search(*doubts, domain.layout):
+        for sentence in advise_on_search(frozen.notes, domain.layout):
             warnings.warn(sentence, SamplingWarning, stacklevel=4)
 
-        state, groups = frozen.state, frozen.notes.groups
+        state, groups = frozen.state, frozen.partition.groups
         masses = np.bincount(groups, state.mixture.weights, len(groups))
-        modes = np.argsort(np.argsort(-masses, kind="stable"))[groups].astype(np.int32)
+        partition = frozen.partition._replace(groups=ranks(masses)[groups].astype(np.int32))
         with np.errstate(all="ignore"):
-            mode = modes[state.mixture.responsibilities(state.position).argmax(1)]
+            mode = partition.mode_of(proposal_of(state).assign(state.position.T).responsibilities)
         z, energy = domain.layout.unflatten(state.position), -state.logdensity
-        tuned = _Tuned(state, frozen.stride, modes, has_gradient)
+        tuned = _Tuned(state, frozen.stride, partition, has_gradient)
         return jax.device_put(
             RAPTORState(z, energy, np.zeros_like(energy), mode, rng_key[0], tuned)
         )
@@ -144,21 +143,18 @@ class RAPTOR(MCMCKernel):
     ) -> RAPTORState:
         tuned, layout = state.tuned, Layout.of(state.z, 1)
         model = Model(self.model, model_args, model_kwargs or {})
-        logdensity = over_chains(jax.jit(model.logdensity), layout, layout.dtype)
-        position = layout.flatten(state.z)
+        logdensity_fn = jax.jit(lambda flat: model.logdensity(layout.unflatten(flat)))
+        sampler = jumping_raptor(logdensity_fn, gradient_weight=float(tuned.has_gradient))
+        key, position = jnp.asarray(streams.key_words(state.rng_key)), layout.flatten(state.z)
         # The data may have changed since warm-up, and a stale log density could freeze a chain.
-        inner = tuned.state._replace(
-            key=jnp.asarray(streams.key_words(state.rng_key)),
-            position=position,
-            logdensity=logdensity(position.T),
-        )
-        kernel = jumping_kernel(logdensity, tuned.has_gradient)
-        inner, chunk = advance(kernel, inner, (), tuned.stride, length=1)
+        inner = sampler.refresh(tuned.state._replace(key=key, position=position))
+        inner, packed = advance(sampler, inner, (), tuned.stride, tuned.partition.mode_of, length=1)
+        chunk = packed.unpack()
         return state._replace(
             z=layout.unflatten(inner.position),
             potential_energy=-inner.logdensity,
             accept_prob=chunk.attempts.probability[:, 0],
-            mode=tuned.modes[chunk.component[:, 0]],
+            mode=chunk.label[:, 0],
             tuned=dataclasses.replace(tuned, state=inner),
         )
 

@@ -1,0 +1,1 @@
+"""Weighted points in, a mixture out: explore, weigh, refit, prune and grow."""

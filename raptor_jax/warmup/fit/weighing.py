@@ -1,0 +1,86 @@
+"""Importance weights for a round's points, and new particles from them.
+
+Each component's region is weighed by bridge sampling, so the weights are right even if no chain
+has crossed between regions. A point then gets the weight of the balance heuristic (Veach and
+Guibas, 1995): p over the density of all the round's points, which is bounded however poor q is.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from raptor_jax.base.backend import (
+    Array,
+    count_labels,
+    divide,
+    join,
+    label_maxima,
+    logsumexp,
+    namespace,
+    resample,
+    take,
+)
+from raptor_jax.mixture.bridge import Ratios, bridge
+from raptor_jax.mixture.student import Assignment
+from raptor_jax.warmup.fit.exploring import Pool
+from raptor_jax.warmup.fit.state import Particles, allocation
+
+
+class Weighted(NamedTuple):
+    """Points that stand for the tempered target."""
+
+    points: Float[Array, "d n"]
+    values: Float[Array, " n"]
+    """The log of that target, normalised."""
+    weights: Float[Array, " n"]
+    """These sum to one."""
+
+
+def weigh(pool: Pool, values: Array, weights: Array, assignment: Assignment, log_z: Array) -> Array:
+    """Log weights whose sum is the integral of exp(`values`); `log_z` is a guess at its log.
+
+    `weights` and `assignment` are those of the mixture that made the pool.
+    """
+    xp, size, half = namespace(pool), len(weights), len(values) // 2
+    emphasis = divide(allocation(weights), weights)
+    flattened = assignment.responsibilities * emphasis[:, None]
+    regions = flattened.argmax(0)
+    ratios = xp.where(xp.isfinite(values), values - assignment.log_q, -np.inf)
+    chains, proposals = (Ratios(ratios[h], regions[h]) for h in (slice(half), slice(half, None)))
+
+    # The mean ratio at the chains is too high, and one draw's share of the integral is too low.
+    counts = count_labels(chains.regions, size, xp.ones_like(chains.values))
+    upper = divide(count_labels(chains.regions, size, chains.values - log_z), counts) + log_z
+    lower = label_maxima(proposals.regions, size, proposals.values) - xp.log(xp.maximum(counts, 1))
+    levels = bridge(chains, proposals, xp.maximum(xp.minimum(upper, log_z), lower))
+
+    excess = xp.where(counts[regions] > 0, ratios - levels[regions], -np.inf)
+    crowding = xp.log(pool.num_proposals.astype(ratios.dtype)) + xp.logaddexp(0, excess)
+    return xp.where(xp.isfinite(ratios), ratios - crowding - xp.log(flattened.sum(0)), -np.inf)
+
+
+def normalized(points: Array, values: Array, log_weights: Array) -> tuple[Weighted, Array]:
+    """Also returns the log of the weights' sum."""
+    log_z = logsumexp(log_weights)
+    return Weighted(points, values - log_z, namespace(values).exp(log_weights - log_z)), log_z
+
+
+def deal(
+    old: Particles,
+    shares: Float[Array, "K n"],
+    new: Particles,
+    portions: Float[Array, " K+new"],
+    count: int,
+    offset: Array,
+) -> Particles:
+    """Resample `count` particles, giving each component its portion of them.
+
+    The first K components draw on the `old` points, by their `shares` of those. Each of the rest
+    has one point in `new`.
+    """
+    xp, size = namespace(shares), len(shares)
+    chances = join(divide(portions[:size], shares.sum(1)) @ shares, portions[size:])
+    # In order of component, so that even a small portion is honoured.
+    order = xp.argsort(join(shares.argmax(0), size + xp.arange(len(new.values))), stable=True)
+    return take(join(old, new), order[resample(chances[order], count, offset)])

@@ -1,0 +1,1 @@
+"""Where is the mass? Annealing, climbs and curvature."""

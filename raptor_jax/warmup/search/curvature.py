@@ -1,0 +1,173 @@
+"""A Gaussian for each peak, from the curvature at the scale of its own deviations.
+
+The Hessian at a point misreads flat tops, cusps and ridges. Here the density is probed one
+deviation either side of the peak along each axis, and the axes are turned and stretched until it
+falls by a half along each. For a Gaussian that is exact, and it needs only first derivatives.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from raptor_jax.base.backend import Array, diagonal, diagonal_matrices, namespace, while_loop
+from raptor_jax.base.linalg import eigh
+from raptor_jax.space.periodic import wrap
+from raptor_jax.warmup import settings
+from raptor_jax.warmup.problem import Problem
+
+
+class Peaks(NamedTuple):
+    """Local maxima. An empty row has a log mass of minus infinity."""
+
+    points: Float[Array, "peak d"]
+    values: Float[Array, " peak"]
+    axes: Float[Array, "peak d d"]
+    """Columns of a square root of the covariance."""
+    whitening: Float[Array, "peak d d"]
+    log_masses: Float[Array, " peak"]
+    is_isolated: Bool[Array, " peak"]
+    """Whether it is an isolated maximum, and not a point on a ridge, a plateau or a slope."""
+    top_ratios: Float[Array, " peak"]
+    """log p / q at the peak, for the mixture q that the search was given."""
+    mean_ratios: Float[Array, " peak"]
+    """The same, averaged over the peak's Gaussian."""
+
+
+class _Pass(NamedTuple):
+    peaks: Peaks
+    decrements: Array
+    is_settled: Array
+    number: Array
+    cost: Array
+
+
+def measure(
+    problem: Problem, points: Float[Array, "peak d"], values: Array, scales: Array
+) -> tuple[Peaks, Array]:
+    """Fit Gaussians at `points`, starting from deviations `scales`; also returns the calls made."""
+    xp = problem.xp
+
+    def refine(state: _Pass) -> _Pass:
+        peaks, gradient, change, cost = _reshape(problem, state.peaks, state.number)
+        peaks, decrements, calls = _newton_step(problem, peaks, gradient)
+        is_settled = (change < settings.AXES_SETTLED) & (decrements < settings.SLOPE_SETTLED)
+        is_settled |= ~xp.isfinite(peaks.values)
+        return _Pass(peaks, decrements, is_settled, state.number + 1, state.cost + cost + calls)
+
+    def is_unsettled(state: _Pass) -> Array:
+        return (state.number < len(settings.STRETCHES)) & ~state.is_settled.all()
+
+    peaks, no = upright(points, values, scales), xp.zeros(len(points), bool)
+    start = _Pass(peaks, xp.zeros_like(values), no, xp.asarray(0), xp.zeros((), problem.dtype))
+    end = while_loop(is_unsettled, refine, start)
+
+    close_up, _, steepest, cost = _probe(problem, end.peaks, settings.CLOSE_UP)
+    flattest = eigh(xp.clip(close_up, -1e6, 1e6))[0][:, 0]
+    log_masses = end.peaks.log_masses + end.peaks.values
+    # An isolated peak curves down every way, lies within a Newton step, and has no wall beside it.
+    is_isolated = (flattest > settings.LEAST_CURVATURE) & (steepest < settings.DIP / 2)
+    is_isolated &= end.decrements < settings.AXES_SETTLED * flattest
+    return end.peaks._replace(log_masses=log_masses, is_isolated=is_isolated), end.cost + cost
+
+
+def upright(points: Array, values: Array, scales: Array) -> Peaks:
+    """Until they are measured, the log masses leave out the heights."""
+    xp = namespace(points, scales)
+    volumes = (xp.log(scales) + math.log(2 * math.pi) / 2).sum(1)
+    axes, whitening = diagonal_matrices(scales), diagonal_matrices(1 / scales)
+    zeros = xp.zeros_like(volumes)
+    return Peaks(points, values, axes, whitening, volumes, zeros > 0, zeros, zeros)
+
+
+def _reshape(problem: Problem, peaks: Peaks, number: Array) -> tuple[Peaks, Array, Array, int]:
+    """One pass; also returns the gradients, how much the axes changed, and the calls made."""
+    xp = problem.xp
+    curvature, gradient, _, cost = _probe(problem, peaks, 1.0)
+    limit = xp.asarray(settings.STRETCHES, problem.dtype)[number]
+    # The full correction oscillates on a quartic, so every third one is halved.
+    power = xp.where(number % 3 == 2, 0.25, 0.5).astype(problem.dtype)
+    first, turn, second = _stretches(curvature, limit, power)
+    axes = (peaks.axes * first[:, None]) @ turn * second[:, None]
+    whitening = turn.mT @ (peaks.whitening / first[:, :, None]) / second[:, :, None]
+    log_masses = peaks.log_masses + xp.log(first * second).sum(1)
+    peaks = peaks._replace(axes=axes, whitening=whitening, log_masses=log_masses)
+    change = (abs(xp.log(first)) + abs(xp.log(second))).max(1)
+    return _within_periods(problem, peaks), gradient, change, cost
+
+
+def conditional_scales(whitening: Float[Array, "peak d d"]) -> Float[Array, "peak d"]:
+    """Each coordinate's deviation when the others are held fixed."""
+    return 1 / namespace(whitening).sqrt((whitening**2).sum(1))
+
+
+def _within_periods(problem: Problem, peaks: Peaks) -> Peaks:
+    """Probes further than a quarter of a period would come round again."""
+    if problem.periods is None:
+        return peaks
+    xp, periods = problem.xp, problem.periods[None]
+    deviations = xp.sqrt((peaks.axes**2).sum(2))
+    factors = xp.where(periods > 0, xp.minimum(periods / (4 * deviations), 1), 1)
+    return peaks._replace(
+        points=wrap(peaks.points.T, problem.periods).T,
+        axes=peaks.axes * factors[:, :, None],
+        whitening=peaks.whitening / factors[:, None],
+        log_masses=peaks.log_masses + xp.log(factors).sum(1),
+    )
+
+
+def _probe(problem: Problem, peaks: Peaks, reach: float) -> tuple[Array, Array, Array, int]:
+    """Minus the Hessian in the peaks' axes, their gradients, the steepest falls, and the calls."""
+    xp, (count, d) = problem.xp, peaks.points.shape
+    axes = reach * peaks.axes
+    probes = peaks.points[:, :, None] + xp.concatenate([axes, -axes, 0 * axes[:, :, :1]], 2)
+    scales = xp.broadcast_to(conditional_scales(peaks.whitening)[:, :, None], probes.shape)
+    values, gradients, calls = problem.slopes(
+        *(array.swapaxes(0, 1).reshape(d, -1) for array in (probes, scales))
+    )
+    values, gradients = values.reshape(count, -1), gradients.reshape(d, count, -1).swapaxes(0, 1)
+
+    # Values give the diagonal. At a wall of the support, only the open side is heard.
+    falls = xp.nan_to_num(values[:, -1:] - values[:, :-1], nan=1e30, posinf=1e30, neginf=-1e30)
+    gentle, steep = xp.minimum(falls[:, :d], falls[:, d:]), xp.maximum(falls[:, :d], falls[:, d:])
+    is_wall = steep > settings.WALL * (1 + abs(gentle))
+    along = xp.where(is_wall, 2 * abs(gentle), gentle + steep) / reach**2
+
+    # Gradients give the correlations.
+    hessian = axes.mT @ (gradients[:, :, d:-1] - gradients[:, :, :d])
+    is_heard = (diagonal(hessian) > 0) & ~is_wall & (along > 0)
+    gain = xp.where(is_heard, xp.sqrt(abs(along) / xp.where(is_heard, diagonal(hessian), 1)), 0)
+    across = xp.nan_to_num((hessian + hessian.mT) / 2 * gain[:, :, None] * gain[:, None])
+    curvature = xp.where(xp.eye(d, dtype=bool)[None], diagonal_matrices(along), across)
+    return curvature, gradients[:, :, -1], steep.max(1), calls
+
+
+def _stretches(curvature: Array, limit: Array, power: Array) -> tuple[Array, Array, Array]:
+    """A scaling, a rotation and a scaling that bring the curvature towards the identity."""
+    xp = namespace(curvature)
+    along = xp.maximum(diagonal(curvature), 1e-30)
+    first = xp.clip(along**-power, 1 / limit, limit)
+    # Correlations are only trusted between axes whose length is about right.
+    weight = xp.where((along > 1e-2) & (along < 1e2), along**-0.5, 0)
+    correlation = xp.clip(curvature * weight[:, :, None] * weight[:, None], -1, 1)
+    identity = xp.eye(along.shape[1], dtype=bool)[None]
+    eigenvalues, vectors = eigh(xp.where(identity, 1, correlation))
+    second = xp.clip(xp.maximum(abs(eigenvalues), 1e-3) ** -power, 1 / limit, limit)
+    is_turned = abs(eigenvalues - 1).max(1) > 1e-4
+    return first, xp.where(is_turned[:, None, None], vectors, identity.astype(along.dtype)), second
+
+
+def _newton_step(problem: Problem, peaks: Peaks, gradient: Array) -> tuple[Peaks, Array, int]:
+    """Finish climbs that ill conditioning cut short; also returns the squared whitened slopes."""
+    xp, (count, d) = problem.xp, peaks.points.shape
+    slope = peaks.axes.mT @ gradient[:, :, None]
+    lengths = xp.asarray([0, 1, 0.3, 0.03], problem.dtype)[None, None]
+    trials = peaks.points[:, :, None] + xp.nan_to_num(peaks.axes @ slope) * lengths
+    values, calls = problem.values(trials.swapaxes(0, 1).reshape(d, -1))
+    values = xp.where(xp.isfinite(peaks.values)[:, None], values.reshape(count, -1), -np.inf)
+    points = xp.take_along_axis(trials, values.argmax(1)[:, None, None], 2)[:, :, 0]
+    # On a cusp or a wall the slope never vanishes, but no step gains anything.
+    gain = xp.nan_to_num(values.max(1) - values[:, 0])
+    decrements = xp.minimum((slope**2).sum((1, 2)), 100 * gain)
+    return peaks._replace(points=points, values=values.max(1)), decrements, calls

@@ -1,0 +1,75 @@
+"""The search for peaks: rounds of climbs, until a stretch of them finds nothing new."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from raptor_jax.base import streams
+from raptor_jax.base.backend import Array, while_loop
+from raptor_jax.warmup import settings
+from raptor_jax.warmup.problem import Problem
+from raptor_jax.warmup.search.curvature import Peaks, conditional_scales
+from raptor_jax.warmup.search.peaks import Known, no_peaks, record
+from raptor_jax.warmup.search.screening import screened_starts
+from raptor_jax.warmup.search.starts import spread_starts, units
+
+
+class Survey(NamedTuple):
+    peaks: Peaks
+    """Heaviest first."""
+    num_rounds: Array
+    num_dry: Array
+    """The rounds since the last that found an isolated peak which the mixture lacked."""
+    cost: Array
+
+
+def search(
+    problem: Problem, key: Array, known: Known, seeds: Float[Array, "d n"]
+) -> tuple[Survey, Array]:
+    """Climb from the user's starts, from some `seeds`, the first among them, and from all over.
+
+    Also returns whether the search reached its limit while it was still finding peaks.
+    """
+    xp, count, sizes = problem.xp, problem.population, problem.sizes
+    some = np.arange(count // 2) * seeds.shape[1] // (count // 2)
+    given = xp.concatenate([problem.hints.starts, seeds[:, some]], 1)
+    num_given, slot = math.ceil(given.shape[1] / count), np.arange(count)
+    effort = sizes.effort * min(1.0, settings.CHEAP_GRADIENT / problem.gradient_cost)
+    max_rounds = num_given + math.ceil(effort * settings.MOST_CLIMBS / count)
+
+    def one_round(survey: Survey) -> Survey:
+        peaks, number, num_dry, cost = survey
+        round_key = streams.fold(key, number)
+        # Modes tend to share their units.
+        own = conditional_scales(peaks.whitening[:1])[0]
+        scales = xp.where(peaks.is_isolated[0], own, units(problem))
+        points = spread_starts(problem, round_key, count)
+        if sizes.screening_steps and (xp is not np or np.isfinite(peaks.log_masses[0])):
+            odd, calls = screened_starts(problem, streams.fold(round_key, 0), peaks, scales)
+            is_screened = (slot % settings.PLAIN_EVERY > 0) & (number > 0)
+            points = xp.where(is_screened[None], odd[:, xp.cumsum(is_screened) - 1], points)
+            cost += calls
+        index = number * count + slot[::-1]
+        points = xp.where((index < given.shape[1])[None], given[:, index % given.shape[1]], points)
+        ends, calls = problem.climbs(points, xp.broadcast_to(scales[:, None], points.shape))
+        peaks, num_new, more_calls = record(problem, known, peaks, ends, scales)
+        num_dry = xp.where(num_new > 0, 0, num_dry + 1)
+        return Survey(peaks, number + 1, num_dry, cost + calls + more_calls)
+
+    def is_promising(survey: Survey) -> Array:
+        peaks, number, num_dry, _ = survey
+        is_heavy = peaks.log_masses > peaks.log_masses[0] - settings.NEGLIGIBLE
+        num_modes = xp.minimum((peaks.is_isolated & is_heavy).sum(), settings.MOST_COUNTED_MODES)
+        axes = min(problem.dimension, settings.MOST_COUNTED_AXES)
+        crowding = settings.CLIMBS_PER_MODE * axes**2 * (2 * num_modes - 1) // 2
+        lateness = settings.PATIENCE * (number - num_given - num_dry) * count
+        wanted = xp.maximum(xp.maximum(crowding, lateness), settings.LEAST_CLIMBS)
+        return (number < num_given) | (num_dry * count < effort * wanted)
+
+    zero = xp.zeros((), np.int32)
+    start = Survey(no_peaks(problem), zero, zero, xp.zeros((), problem.dtype))
+    end = while_loop(lambda s: is_promising(s) & (s.num_rounds < max_rounds), one_round, start)
+    is_full = xp.isfinite(end.peaks.log_masses).sum() >= sizes.max_peaks
+    return end, is_promising(end) & ((end.num_dry == 0) | is_full)

@@ -1,0 +1,196 @@
+"""Every tunable number of warm-up, with its reason, and the sizes that follow from `effort`."""
+
+import dataclasses
+import math
+
+from raptor_jax.base.checks import MAX_COMPONENTS
+from raptor_jax.samplers.frozen import CHUNK
+
+# Starts and annealing. Users' boxes are often far too wide, and their positions far off.
+BOX_RADII = (1, 1, 0.5, 1, 0.25, 1, 0.75, 0.1)  # shares of the box: half the starts fill all of it
+OPEN_RADII = (2, 10, 1, 30, 0.5, 100, 4, 0.1)  # in spreads, for a coordinate that lacks a bound
+LOG_SCALE_POWER = 0.4  # beside a lone bound, a radius of 100 would overflow the exponential
+REFERENCE_RADIUS = 10.0  # of annealing's Gaussian: wide enough to hold most modes, in few stages
+ROUNDING = 64  # log densities within this many rounding errors are the same
+KEPT_SIZE = 0.5  # the share of the effective size that a stage keeps, as is usual in SMC
+
+# The search. It ends after a stretch of climbs that find nothing new.
+LEAST_CLIMBS, MOST_CLIMBS = 256, 16384  # the shortest such stretch, and the longest search
+CLIMBS_PER_MODE = 8  # times d^2: basins shrink with dimension, and modes come in company
+MOST_COUNTED_AXES, MOST_COUNTED_MODES = 10, 5  # beyond these, longer searches seldom find more
+PATIENCE = 2  # a late find suggests a later one: wait this many times as long again
+CHEAP_GRADIENT = 9  # calls; finite differences that cost more shorten the search in proportion
+NEGLIGIBLE = 12.0  # a peak this far below the heaviest, in log mass, does not guide the search
+PLAIN_EVERY = 4  # one start in so many is not screened, and may lie anywhere in the box
+SCREENING_STEPS = 128  # gradients for each screened start: about the cost of its climb
+COMPARED_PEAKS = 64  # screening's time grows with their number
+BASIN_RADIUS = 10.0  # in deviations: nearer than this, a peak's own mode hides any other
+REACH, REACH_POWER = 0.65, 0.6  # walkers' radii: most near the peaks' spread, a few far beyond
+WANDER, DRIFT = 0.75, 0.25  # a walker's step, in radii; with more drift all end in one valley
+
+# Climbs, in units of each coordinate's scale.
+MEMORY = 8  # of L-BFGS: more costs compilation and saves few steps
+TOLERANCE = 1e-4  # a climb ends when its steps promise less than this rise in log density
+FIRST_STEP, STEP_GROWTH = 0.3, 3  # short enough to stay in a basin, and long within ten steps
+BACKTRACKS = 0.3, 0.05  # a failed step shrinks by the first, and by the second if it fell far
+STRAGGLERS = 16  # a batch does not wait for the slowest one in so many
+
+# Curvature, in units of a peak's own deviations.
+STRETCHES = (1e3, 1e3, 1e3, 1e2, 30, 10, 10, 4, 4, 2, 2, 1.5)  # limits by pass: they bisect a wall
+AXES_SETTLED, SLOPE_SETTLED = 0.25, 0.1  # a pass that changes less is the last: EM does the rest
+WALL = 1e3  # a side that falls this many times faster than the other is the edge of the support
+CLOSE_UP = 0.1  # a ridge looks like a peak from one deviation, and level from this near
+LEAST_CURVATURE = 0.2  # of an isolated peak, close up: a fifth of its Gaussian's
+SAME_END, SAME_TOP = 0.1, 0.02  # squared distances within which climbs have ended together
+TOP_HITS = 4  # so many climbs that end together make even a flat top an isolated peak
+TOP_RADIUS = 2.0  # an end within this of a peak is that peak, unless it stands above it
+RIDGE_PEAKS = 6  # a ridge has endless peaks: a few are enough for the fit to grow from
+UNSEEN = 3.0  # where log p / q is higher, a peak's mass is not yet part of Z
+PEAK_BUDGET = 2.0  # peaks that q covers may claim this many times Z; the rest are ripples
+
+# The fit. A hole's cost is its mass times p / q above HOLE: see `fit.growth`.
+FLATNESS = 0.3  # work goes by this power of the weight, so a mode of 1 % gets a quarter as much
+PRIOR_DRAWS = 4.0  # a component's last shape counts as this many draws, which keeps its rank
+EM_ITERATIONS = 2  # in a round: new points help more than further steps on the same ones
+HOLE = 2.0  # below this p / q, a chain leaves within a step or two
+DEEP, DEEPEST = 10.0, 1e4  # only a deep hole prolongs the fit; one point must not outweigh all
+WORTHWHILE = 0.004  # the cost that a new component must save; curved tails are missed above it
+KEEP_MARGIN = 0.25  # an old one need save only this share of that, or it would come and go
+TWIN = 0.05  # the overlap at which one component leans on another
+CHILD_SHRINKAGE = 2.0  # a child has exp(-this * sqrt(d) / 2) of its parent's volume
+POOR_FIT = 10.0  # the total cost at which more slots repay their compilation and slower steps
+CONCESSIONS = 6  # steps of EM in which old components yield mass to the peaks
+SETTLED, SETTLED_PER_AXIS = 0.02, 0.002  # a smaller fall in KL(p, q) is within a round's noise
+LEAST_SAVING = 0.01  # a round that also fills no deep holes of this cost is calm
+RANGE_POWER = 0.85  # variances stay within this power of the largest float, to leave room
+
+# The moves, in the order walk, independent, local, rigid, gradient.
+LOCAL_SHARES = 0.2, 0.0, 0.6, 0.0, 0.2  # in the fit, jumps would drain ill-fitted modes
+OPEN_SHARES = 0.1, 0.5, 0.2, 0.1, 0.1  # enough of each to measure its merit
+MERIT_POWER = 3  # the best move gets most of the work, but noise does not starve a close second
+WORK_FLOORS = 0.04, 0.15, 0.1, 0.01, 0.1  # each move rescues chains from some kind of misfit
+LEAST_GRADIENT_SHARE = 0.04  # of the steps, so that the next round can still measure it
+GRADIENT_DIMENSION = 8  # in fewer, the gradient move does not repay its compilation
+STEP_RULES = (0.3, 0.6, 100.0), (0.4, 0.5, 3.0), (0.65, 0.3, 1.3)
+"""For the walk, local and gradient steps: the best acceptance rate, the gain, and the limit."""
+LEAST_STEP = 1e-4  # a step that has shrunk further would take too many rounds to recover
+BORROWED_TRIES = 8  # a component with fewer tries leans on the rate of them all
+ODDS_MARGIN = 0.02  # a rate of zero or one changes a step by a finite factor
+TRAJECTORY, LEAPFROGS = 1.5, (2, 24)  # a quarter of a Gaussian's period, within these steps
+CORRELATIONS = 0.03, 0.999  # the range that a chunk of draws can measure
+ROUND_GAIN = 1.0  # minus the log correlation between a round's draws: EM needs no better
+DRAW_GAIN, BLIND_DRAW_GAIN = 2.4, 1.5  # the same for kept draws; a black box's calls are dearer
+
+# The modes.
+DIP = 0.5  # a shallower valley, in log density, parts nothing: equal Gaussians part at 3.1 sd
+BLEND = 0.12  # groups that share more of their mass are ripples of one mode
+TOUCH, PASSES = 0.003, 3  # paths are tried where components share this much, so many for each
+PATH_POINTS, BENDS = 24, 4  # twice over, these find a valley a 300th as wide as the path is long
+LEAST_DOUBT = 1e-6  # where no draw is in doubt, the climbs spread over them all
+SHARPNESS, VOTE_ITERATIONS = 12, 50  # makes responsibilities nearly hard, yet still lets votes move
+
+# The check for an improper density.
+FAR, LEAST_FALL = 20.0, 2.0  # at so many ranges of the draws, even 1 / x has fallen by 3
+ALONG_RIDGE = 0.3  # coordinates with a smaller part in a flat direction are not named
+
+
+@dataclasses.dataclass(frozen=True)
+class Sizes:
+    """How much work each stage may do. Every batch of density calls is one `population`."""
+
+    dimension: int
+    effort: float
+    population: int
+    num_components: int | None = None
+
+    @classmethod
+    def of(cls, dimension: int, effort: float, num_components: int | None) -> "Sizes":
+        population = 128 if effort >= 0.5 else 64 if effort >= 0.25 else 32 if effort > 0.1 else 16
+        return cls(dimension, effort, population, num_components)
+
+    def slots(self, count: int) -> int:
+        """For `count` components. Each size is compiled, and the least costs about 320 d a step."""
+        if self.num_components is not None:
+            return self.num_components
+        size = min(max(2 ** round(math.log2(320 / self.dimension)), 4), 64)
+        while size < count:
+            size *= 4
+        return min(size, MAX_COMPONENTS)
+
+    @property
+    def most_grown(self) -> int:
+        """Growth may take the next size, in dimensions few enough to learn so many covariances."""
+        return self.slots(1 + self.slots(1) * (self.dimension <= 16 and self.effort >= 0.5))
+
+    @property
+    def max_peaks(self) -> int:
+        """Enough to tell what is left out, within a few hundred megabytes."""
+        if self.num_components is not None:
+            return 2 * self.num_components + 2
+        return max(min(2 * MAX_COMPONENTS, 2**23 // self.dimension**2), 4)
+
+    def chunks(self, count: int, is_annealing: bool) -> int:
+        """In a round: a few draws for each number in `count` components. Annealing needs fewer."""
+        parameters = min(self.dimension, 8 if is_annealing else self.dimension) ** 2
+        wanted = count * (32 + parameters) * min(self.effort, 4)
+        return min(math.ceil(wanted / (CHUNK * self.population)), 12)
+
+    @property
+    def max_stages(self) -> int:
+        """In many dimensions annealing finds little that climbs do not, so it hurries."""
+        return max(round(40 * min(16 / self.dimension, 1) * self.effort**0.5), 4)
+
+    @property
+    def max_rounds(self) -> int:
+        """A curved tail gains a component in each, however small the population."""
+        return round(16 * max(self.effort, 0.5) ** 0.5)
+
+    @property
+    def calm_rounds(self) -> int:
+        """So many in a row end the fit. A small population misses holes by chance."""
+        return 2 if self.effort >= 0.5 else 4
+
+    @property
+    def freedom(self) -> float:
+        """Of q's tails. With more than d, q fits a Gaussian well; a rough fit needs them heavy."""
+        return self.dimension + 4 * min(self.effort, 1)
+
+    @property
+    def max_probes(self) -> int:
+        """A million calls, about what a run costs, may go to finding the support."""
+        return math.ceil(2**20 * self.effort / (CHUNK * self.population))
+
+    @property
+    def screening_steps(self) -> int:
+        """In few dimensions, few basins are small."""
+        return min(self.dimension**2 // 2, SCREENING_STEPS) if self.effort > 0.1 else 0
+
+    @property
+    def dry_measurements(self) -> int:
+        """The batches of a round's ends that may be measured in vain."""
+        return 2 if self.effort >= 0.5 else 1
+
+    @property
+    def border_rounds(self) -> int:
+        """Each looks where the last one moved the borders to."""
+        return 3 if self.effort >= 0.5 else 1
+
+    @property
+    def climb_steps(self) -> int:
+        """Newton steps finish a climb that this cuts short."""
+        return min(max(round((60 + 4 * self.dimension) * min(self.effort, 1) ** 0.5), 12), 400)
+
+    @property
+    def evidence_draws(self) -> int:
+        """For an error in log Z of about 0.003, if q fits."""
+        return max(round(16384 * min(self.effort, 1)), 256)
+
+    @property
+    def round_work(self) -> float:
+        """The most calls between two draws of a round."""
+        return 8 * min(self.effort, 1)
+
+    @property
+    def draw_work(self) -> float:
+        """The most calls between two kept draws."""
+        return 32 * self.effort

@@ -1,0 +1,23 @@
+import numpy as np
+import pytest
+
+from raptor_jax.diagnostics.advice import describe_search
+from raptor_jax.warmup.plan import Notes
+
+
+def described(num_climbs, num_dry):
+    return " ".join(
+        describe_search(Notes(0.0, False, np.zeros(1, bool), False, num_climbs, num_dry))
+    )
+
+
+def test_a_dry_search_bounds_the_basin_that_it_may_have_missed():
+    text = described(1280, 768)
+    assert "1,280 climbs, and no new mode in the last 768" in text
+    share = 1 / int(text.split("1 start in ")[1].split()[0])
+    assert (1 - share) ** 768 == pytest.approx(0.05, abs=0.002)
+    assert all(remedy in text for remedy in ("effort", "bounds", "starts"))
+
+
+def test_a_search_that_was_cut_short_bounds_nothing():
+    assert "still found a new mode" in described(1280, 0)

@@ -1,0 +1,89 @@
+"""Every example at its small size, against exact answers."""
+
+import importlib
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+from monte_carlo import LIMIT, assert_mean
+from quick_compilation import quick_compilation  # noqa: F401
+from scipy import optimize, special
+
+
+def example(name, *needs):
+    for module in needs:
+        pytest.importorskip(module)
+    return importlib.import_module(f"examples.{name}")
+
+
+def assert_weights(result, exact):
+    modes = result.modes()
+    assert len(modes.weights) == len(exact)
+    assert np.all(abs(modes.weights - exact) < LIMIT * modes.errors)
+    assert result.warnings == []
+
+
+def test_the_demo_finds_its_weights_and_evidence(capsys):
+    demo = example("demo")
+    result = demo.main(is_quick=True)
+    assert_weights(result, demo.WEIGHTS)
+    value, error = result.log_evidence()
+    assert abs(value) < LIMIT * error
+    assert "0.0500\nThe exact" in capsys.readouterr().out
+
+
+def test_sunspot_periods_match_quadrature_where_nuts_does_not():
+    sunspots = example("sunspots", "blackjax", "statsmodels")
+    ours, nuts = (np.digitize(draws, sunspots.EDGES[1:-1]) for draws in sunspots.main(True))
+    exact = sunspots.exact_weights()
+    for band in np.flatnonzero(exact > 1e-3):
+        assert_mean(ours == band, exact[band])
+    assert np.mean(nuts == exact.argmax()) < exact.max() - 0.2
+
+
+def test_every_order_of_the_labels_weighs_the_same():
+    with jax.numpy_rank_promotion("allow"):  # NumPyro relies on it
+        result = example("label_switching", "numpyro").main(is_quick=True)
+    assert_weights(result, np.full(6, 1 / 6))
+    assert len({tuple(np.argsort(row)) for row in result.modes().means["centres"]}) == 6
+    assert_mean(result.draws["shares"], 1 / 3)
+
+
+def test_the_optax_loop_reaches_the_maximum_of_the_likelihood():
+    loop = example("optax_loop")
+    data, (tilt, log_depth) = loop.main(is_quick=True)
+    observed, grid = (np.stack([x, -((x**2 - 4) ** 2)]) for x in (data, loop.GRID))
+    best = optimize.minimize(lambda p: special.logsumexp(p @ grid) - p @ observed.mean(1), [0, 1]).x
+    # The chains make hundreds of draws a data point, so their noise is far below the data's.
+    errors = np.sqrt(np.diag(np.linalg.inv(np.cov(observed))) / len(data))
+    assert np.all(abs([tilt, np.exp(log_depth)] - best) < errors / 2)
+
+
+def test_each_data_set_under_vmap_gets_its_own_weights():
+    results, exact = example("many_data_sets").main(is_quick=True)
+    assert_mean(np.moveaxis(np.asarray(results.draws) > 0, 0, -1), exact)
+    assert results.warnings == []
+    modes = jax.tree.map(lambda leaf: leaf[0], results).modes()
+    assert abs(modes.weights[0] - max(exact[0], 1 - exact[0])) < LIMIT * modes.errors[0]
+
+
+def test_the_tutorial_runs_and_agrees_with_its_grid(monkeypatch):
+    nbclient, nbformat, *_ = map(pytest.importorskip, ["nbclient", "nbformat", "arviz"])
+    monkeypatch.delenv("MPLBACKEND", raising=False)  # so that pictures are shown inline
+    notebook = nbformat.read(Path(__file__).parents[2] / "examples" / "tutorial.ipynb", 4)
+    assert not any(cell.get("outputs") for cell in notebook.cells)
+    (size,) = (cell for cell in notebook.cells if "parameters" in cell.metadata.get("tags", []))
+    size.source = "num_draws = 200"
+    checks = f"""
+modes = result.modes()
+assert result.warnings == []
+assert np.all(abs(modes.weights - exact_weights) < {LIMIT} * modes.errors)
+assert abs(value - exact_evidence) < {LIMIT} * error
+"""
+    notebook.cells.append(nbformat.v4.new_code_cell(checks))
+    nbclient.NotebookClient(notebook, timeout=300).execute()
+    outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
+    assert sum("image/png" in output.get("data", {}) for output in outputs) == 4
+    assert any("log evidence" in output.get("data", {}).get("text/html", "") for output in outputs)
+    assert any("Sampling" in output.get("text", "") for output in outputs)

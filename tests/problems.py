@@ -1,0 +1,86 @@
+"""Densities in two dimensions, as the `Problem` that warm-up's stages take.
+
+All of them go through one function, so that the tests of the stages share its compiled programs.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import raptor_jax as rj
+from raptor_jax.base import streams
+from raptor_jax.driver.binding import bind
+from raptor_jax.driver.inputs import read_domain
+from raptor_jax.driver.job import Job
+from raptor_jax.mixture.student import StudentMixture
+from raptor_jax.warmup.fit.state import Components, Particles, first_steps
+from raptor_jax.warmup.search.annealing import first_fit
+from raptor_jax.warmup.search.starts import probe
+
+KEY = streams.key_words(0)
+MAX_MODES = 3
+RING_RADIUS, RING_WIDTH = 4.0, 0.2
+SHAPES = {
+    "ring": lambda x: -(((jnp.hypot(*x) - RING_RADIUS) / RING_WIDTH) ** 2) / 2,
+    "quartic": lambda x: -jnp.sum(x**4),
+    "ridge": lambda x: -((x[0] - x[1]) ** 2) / 2,
+    "speck": lambda x: jnp.where(jnp.all(abs(x - 1.5) < 0.02), 0.0, -jnp.inf),
+    "plateau": lambda x: 0 * x[0] - 1e4,
+}
+
+
+def logdensity_fn(x, shape, heights, means, whitening):
+    def gaussians(x):
+        whitened = jnp.einsum("kij,kj->ki", whitening, x[None] - means)
+        return jax.nn.logsumexp(heights - (whitened**2).sum(1) / 2)
+
+    return jax.lax.switch(shape, [gaussians, *SHAPES.values()], x)
+
+
+def _problem(shape, weights, means, covariances):
+    rows = np.resize(np.arange(len(weights)), MAX_MODES)
+    whitening = np.linalg.inv(np.linalg.cholesky(covariances))
+    heights = np.log(weights * np.linalg.det(whitening) / (2 * np.pi))
+    heights = np.where(rows == np.arange(MAX_MODES), heights[rows], -1e30)
+    args = np.int32(shape), heights, np.asarray(means, float)[rows], whitening[rows]
+    domain = read_domain(np.zeros(2), None, None, None)
+    job = Job.of(0, logdensity_fn, domain, args=args, num_chains=128)
+    return bind(job, job.data, lambda _, program, inputs: jax.device_get(program(*inputs)), True)
+
+
+def mixture_of(weights, means, scales=1.0):
+    """`scales` are deviations, one for all or one for each, or else covariances."""
+    if np.ndim(scales) < 3:
+        scales = np.broadcast_to(scales, len(weights))[:, None, None] ** 2 * np.eye(2)
+    return rj.Mixture(np.array(weights, float), np.array(means, float), np.array(scales, float))
+
+
+def gaussians(mixture):
+    """The integral is the sum of the weights."""
+    return _problem(0, *mixture)
+
+
+def shaped(name):
+    return _problem(1 + list(SHAPES).index(name), *mixture_of([1], [[0, 0]]))
+
+
+def draws_from(mixture, count, seed=0):
+    """Exact draws, of shape (2, count)."""
+    rng, (weights, means, covariances) = np.random.default_rng(seed), mixture
+    labels = rng.choice(len(weights), count, p=weights / weights.sum())
+    noise = np.linalg.cholesky(covariances)[labels] @ rng.normal(size=(count, 2, 1))
+    return (means[labels] + noise[:, :, 0]).T
+
+
+def student(mixture, freedom=6.0):
+    return StudentMixture.of(mixture, np.float64(freedom), None)
+
+
+def fit_of(problem, mixture, points):
+    """A fit at the full density, with these components and particles."""
+    fit = first_fit(problem, probe(problem, KEY))
+    return fit._replace(
+        components=Components(*mixture, first_steps(problem, len(mixture.weights))),
+        particles=Particles(points.T, problem.values(points)[0]),
+        tempering=fit.tempering._replace(beta=np.float64(1)),
+    )

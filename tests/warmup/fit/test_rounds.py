@@ -1,0 +1,51 @@
+"""The loop of the fit, and the peaks that seed it."""
+
+import numpy as np
+from problems import (
+    KEY,
+    RING_RADIUS,
+    RING_WIDTH,
+    draws_from,
+    fit_of,
+    gaussians,
+    mixture_of,
+    shaped,
+)
+
+from raptor_jax.warmup import settings
+from raptor_jax.warmup.fit.rounds import settle
+from raptor_jax.warmup.fit.seeding import add_peaks
+from raptor_jax.warmup.search.peaks import Known
+from raptor_jax.warmup.search.survey import search
+
+
+def test_one_component_grows_until_it_covers_a_ring():
+    problem, first = shaped("ring"), mixture_of([1], [[RING_RADIUS, 0]], RING_WIDTH)
+    fit = settle(problem, fit_of(problem, first, draws_from(first, 128)), KEY)
+    angles = np.linspace(0, 2 * np.pi, 360)
+    log_q = fit.student(problem).logdensity(
+        RING_RADIUS * np.stack([np.cos(angles), np.sin(angles)])
+    )
+    log_p = -np.log((2 * np.pi) ** 1.5 * RING_RADIUS * RING_WIDTH)
+    assert np.exp(log_p - log_q).max() < settings.DEEP
+
+
+def test_spare_components_on_one_gaussian_are_pruned():
+    truth = mixture_of([1], [[0, 0]])
+    problem, crowd = gaussians(truth), mixture_of(np.full(8, 1 / 8), draws_from(truth, 8).T / 9)
+    fit = settle(problem, fit_of(problem, crowd, draws_from(truth, 128)), KEY)
+    assert len(fit.components.weights) < 8
+
+
+def test_a_lacking_peak_gets_a_component_its_mass_and_particles():
+    known, truth = mixture_of([1], [[0, 0]]), mixture_of([1, 3], [[0, 0], [12, 0]], [1, 0.5])
+    problem = gaussians(truth)
+    fit = fit_of(problem, known, draws_from(known, 128))
+    survey, _ = search(problem, KEY, Known(fit.student(problem), fit.log_z), truth.means.T)
+    fit = add_peaks(problem, fit, survey.peaks)
+    (new,) = np.flatnonzero(fit.components.means[:, 0] > 6)
+    # Old components yield their mass only in part, which the next round's weights put right.
+    np.testing.assert_allclose(fit.components.weights[new], 0.75, atol=0.05)
+    np.testing.assert_allclose(fit.components.covariances[new], truth.covariances[1], atol=0.01)
+    np.testing.assert_allclose(fit.log_z, np.log(4), atol=0.05)
+    assert np.mean(fit.particles.positions[:, 0] > 6) > 1 / 3
