@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from problems import KEY, gaussians, mixture_of, shaped, student
+from problems import KEY, RING_RADIUS, RING_WIDTH, gaussians, mixture_of, shaped, student
 
 from raptor_jax.warmup import settings
 from raptor_jax.warmup.search.curvature import upright
@@ -34,10 +34,12 @@ def test_only_the_peaks_that_the_mixture_misses_are_lacking(found):
     assert left_out(problem, peaks, Known(student(TRUTH), np.float64(0))) == 0
 
 
-def test_a_ring_does_not_keep_the_search_going():
-    survey, is_exhausted = search(shaped("ring"), KEY, FIRST, np.ones((2, 1)))
+def test_a_ring_that_the_mixture_covers_does_not_keep_the_search_going():
+    log_z = np.log((2 * np.pi) ** 1.5 * RING_RADIUS * RING_WIDTH)
+    known = Known(student(mixture_of([1], [[0, 0]], 3.0)), log_z)
+    survey, is_exhausted = search(shaped("ring"), KEY, known, np.ones((2, 1)))
     assert not is_exhausted
-    assert survey.num_rounds * 128 < settings.MOST_CLIMBS / 4
+    assert survey.num_dry == survey.num_rounds
     assert 0 < (~survey.peaks.is_isolated).sum() <= settings.RIDGE_PEAKS
 
 
