@@ -79,7 +79,7 @@ def find_modes(problem: Problem, fit: Fit, sample: Weighted) -> tuple[Partition,
     overlaps = (responsibilities * sample.weights[None]) @ responsibilities.T
     groups, more_calls = _group(problem, q, summits, scales, overlaps)
 
-    def move_borders(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+    def move_borders(number: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         votes, cost = carry
         claims = normalize(votes[:, None] * responsibilities)
         owners = claims.argmax(0)
@@ -88,11 +88,14 @@ def find_modes(problem: Problem, fit: Fit, sample: Weighted) -> tuple[Partition,
         ends, calls = problem.climbs(sample.points[:, chosen], scales[:, owners[chosen]])
         reached = groups[_nearest(q, summits.points, (weights > 0)[:, None], ends.points)]
         is_right = (groups[:, None] == reached[None]) | ~ends.is_converged[None]
-        return votes * fit_votes(claims[:, chosen], is_right), cost + calls
+        # A soft fit first, which silences a component that straddles a valley; then sharper ones.
+        sharpness = xp.asarray(sharpnesses, problem.dtype)[number]
+        return votes * fit_votes(claims[:, chosen], is_right, sharpness), cost + calls
 
     has_borders = ((groups != groups[weights.argmax()]) & (weights > 0)).any()
+    sharpnesses = settings.SHARPNESSES[-problem.sizes.border_rounds :]
     start = xp.ones_like(weights), cost + calls + more_calls
-    votes, cost = repeat(problem.sizes.border_rounds * has_borders, move_borders, start)
+    votes, cost = repeat(len(sharpnesses) * has_borders, move_borders, start)
     rows = padded_rows(problem, weights)
     return Partition(groups[rows], votes[rows]), cost
 
@@ -157,14 +160,14 @@ def _touching(overlaps: Float[Array, "K K"], basins: Int[Array, " K"]) -> tuple[
     return pairs // size, pairs % size, is_touching
 
 
-def fit_votes(responsibilities: Float[Array, "K n"], is_right: Bool[Array, "K n"]) -> Array:
+def fit_votes(responsibilities: Float[Array, "K n"], is_right: Bool[Array, "K n"], sharpness: Array) -> Array:
     """Votes that give each point to one of the components that are right for it.
 
-    This is iterative scaling (Darroch and Ratcliff, 1972), on sharpened responsibilities. A
-    component that straddles a valley loses its vote, and one beside it moves its border there.
+    This is iterative scaling (Darroch and Ratcliff, 1972), on the responsibilities to the power
+    `sharpness`.
     """
     xp = namespace(responsibilities)
-    scores = settings.SHARPNESS * xp.log(responsibilities)
+    scores = sharpness * xp.log(responsibilities)
 
     def rescale(_: Array, logs: Array) -> Array:
         terms = scores + logs[:, None]
@@ -173,4 +176,4 @@ def fit_votes(responsibilities: Float[Array, "K n"], is_right: Bool[Array, "K n"
         return logs + xp.log((lacking + 1) / (surplus + 1)) / 2
 
     logs = repeat(settings.VOTE_ITERATIONS, rescale, xp.zeros_like(scores[:, 0]))
-    return xp.exp(logs / settings.SHARPNESS)
+    return xp.exp(logs / sharpness)

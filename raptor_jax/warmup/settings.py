@@ -21,7 +21,7 @@ MOST_COUNTED_AXES, MOST_COUNTED_MODES = 10, 5  # beyond these, longer searches s
 PATIENCE = 2  # a late find suggests a later one: wait this many times as long again
 CHEAP_GRADIENT = 9  # calls; finite differences that cost more shorten the search in proportion
 NEGLIGIBLE = 12.0  # a peak this far below the heaviest, in log mass, does not guide the search
-PLAIN_EVERY = 4  # one start in so many is not screened, and may lie anywhere in the box
+PLAIN_EVERY = 3  # one start in so many is not screened, and may lie anywhere in the box
 SCREENING_STEPS = 128  # gradients for each screened start: about the cost of its climb
 COMPARED_PEAKS = 64  # screening's time grows with their number
 BASIN_RADIUS = 10.0  # in deviations: nearer than this, a peak's own mode hides any other
@@ -61,6 +61,7 @@ CHILD_SHRINKAGE = 2.0  # a child has exp(-this * sqrt(d) / 2) of its parent's vo
 POOR_FIT = 10.0  # the total cost at which more slots repay their compilation and slower steps
 CONCESSIONS = 6  # steps of EM in which old components yield mass to the peaks
 SETTLED, SETTLED_PER_AXIS = 0.02, 0.002  # a smaller fall in KL(p, q) is within a round's noise
+SETTLED_SHARE = 0.05  # nor is a smaller share of it worth a round
 LEAST_SAVING = 0.01  # a round that also fills no deep holes of this cost is calm
 RANGE_POWER = 0.85  # variances stay within this power of the largest float, to leave room
 
@@ -87,7 +88,8 @@ BLEND = 0.12  # groups that share more of their mass are ripples of one mode
 TOUCH, PASSES = 0.003, 3  # paths are tried where components share this much, so many for each
 PATH_POINTS, BENDS = 24, 4  # twice over, these find a valley a 300th as wide as the path is long
 LEAST_DOUBT = 1e-6  # where no draw is in doubt, the climbs spread over them all
-SHARPNESS, VOTE_ITERATIONS = 12, 50  # makes responsibilities nearly hard, yet still lets votes move
+SHARPNESSES = 1, 6, 12  # by round; the last makes responsibilities nearly hard, yet lets votes move
+VOTE_ITERATIONS = 50  # enough to move a vote by a factor of a thousand
 
 # The check for an improper density.
 FAR, LEAST_FALL = 20.0, 2.0  # at so many ranges of the draws, even 1 / x has fallen by 3
@@ -109,10 +111,11 @@ class Sizes:
         return cls(dimension, effort, population, num_components)
 
     def slots(self, count: int) -> int:
-        """For `count` components. Each size is compiled, and the least costs about 320 d a step."""
+        """For `count` components. Each size is compiled anew, and every slot slows every step."""
         if self.num_components is not None:
             return self.num_components
-        size = min(max(2 ** round(math.log2(320 / self.dimension)), 4), 64)
+        size = max(2 ** round(math.log2(320 / self.dimension)), 4)
+        size = min(size, 64 if self.dimension < 4 else 32)
         while size < count:
             size *= 4
         return min(size, MAX_COMPONENTS)
@@ -162,8 +165,9 @@ class Sizes:
 
     @property
     def screening_steps(self) -> int:
-        """In few dimensions, few basins are small."""
-        return min(self.dimension**2 // 2, SCREENING_STEPS) if self.effort > 0.1 else 0
+        """In few dimensions, few basins are small, and plain starts find them sooner."""
+        is_worthwhile = self.effort > 0.1 and self.dimension > 4
+        return min(self.dimension**2 // 2, SCREENING_STEPS) * is_worthwhile
 
     @property
     def dry_measurements(self) -> int:
@@ -173,7 +177,7 @@ class Sizes:
     @property
     def border_rounds(self) -> int:
         """Each looks where the last one moved the borders to."""
-        return 3 if self.effort >= 0.5 else 1
+        return len(SHARPNESSES) if self.effort >= 0.5 else 1
 
     @property
     def climb_steps(self) -> int:

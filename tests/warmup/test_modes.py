@@ -74,7 +74,7 @@ def test_groups_that_share_their_mass_are_ripples_of_one_mode():
 def test_votes_move_a_border_to_where_the_answers_change():
     x = np.linspace(-3, 3, 601)
     responsibilities = np.stack([1 / (1 + np.exp(x)), 1 / (1 + np.exp(-x))])
-    votes = fit_votes(responsibilities, np.stack([x < 1, x >= 1]))
+    votes = fit_votes(responsibilities, np.stack([x < 1, x >= 1]), 12)
     assert np.log(votes[0] / votes[1]) == pytest.approx(1, abs=0.02)
 
 

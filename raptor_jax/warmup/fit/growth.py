@@ -11,7 +11,7 @@ import math
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from raptor_jax.base.backend import Array, divide, namespace, ranks
+from raptor_jax.base.backend import Array, divide, join, namespace, ranks
 from raptor_jax.warmup import settings
 from raptor_jax.warmup.fit.state import Components
 
@@ -21,21 +21,26 @@ def depth(ratios: Array) -> Array:
     return namespace(ratios).clip(ratios - settings.HOLE, 0, settings.DEEPEST)
 
 
-def needed(
-    responsibilities: Float[Array, "K n"], weights: Float[Array, " n"], ratios: Float[Array, " n"]
-) -> Bool[Array, " K"]:
-    """The components without which p / q would be too high somewhere."""
-    xp = namespace(responsibilities)
+def select(
+    responsibilities: Float[Array, "K n"],
+    weights: Float[Array, " n"],
+    ratios: Float[Array, " n"],
+    savings: Float[Array, " K"],
+    room: Array,
+) -> tuple[Bool[Array, " K"], Bool[Array, " K"]]:
+    """Which components stay, and which children are born: the worthiest, up to `room` in all."""
+    xp, masses = namespace(responsibilities), responsibilities @ weights
     without = ratios[None] / xp.maximum(1 - responsibilities, 1 / settings.DEEPEST)
     losses = depth(without) @ weights - depth(ratios) @ weights
-    masses = responsibilities @ weights
-    is_spare = losses < settings.KEEP_MARGIN * settings.WORTHWHILE
+    worths = join(losses / settings.KEEP_MARGIN, savings)
+    is_spare, is_idle = ((worths < settings.WORTHWHILE) | (ranks(worths) >= room)).reshape(2, -1)
     # Each of two twins is spare only while the other stays, so the heavier waits a round.
     overlaps = (responsibilities * weights[None]) @ responsibilities.T
     is_reliant = overlaps > settings.TWIN * masses[:, None]
     is_lighter = ranks(masses)[None] > ranks(masses)[:, None]
     is_waiting = (is_reliant & is_lighter & is_spare[None]).any(1)
-    return (~is_spare | is_waiting | (ranks(masses) == 0)) & (masses > 0)
+    keep = (~is_spare | is_waiting | (ranks(masses) == 0)) & (masses > 0)
+    return keep, ~is_idle & (ranks(savings) < room - keep.sum())
 
 
 def offspring(

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from raptor_jax.base import streams
-from raptor_jax.base.backend import Array, join, normalize, ranks, while_loop
+from raptor_jax.base.backend import Array, join, normalize, while_loop
 from raptor_jax.mixture.student import Assignment
 from raptor_jax.warmup import settings
 from raptor_jax.warmup.fit import growth
@@ -52,16 +52,15 @@ def improve(
     )
     components = Components(*q.mixture, fit.components.steps)
     ratios = growth.ratios_at(sample.values, log_q)
-    keep = growth.needed(responsibilities, sample.weights, ratios)
     children, indices, savings = growth.offspring(
         components, responsibilities, sample.points, sample.weights, ratios
     )
 
     # More slots cost a compilation and slow every step, so only a poor fit gets them.
-    slots = sizes.slots(len(keep))
+    slots = sizes.slots(len(savings))
     most = max(slots, sizes.most_grown)
-    room = xp.where(savings.sum() > settings.POOR_FIT, most, slots) - keep.sum()
-    is_born = (savings > settings.WORTHWHILE) & (ranks(savings) < room)
+    room = xp.where(savings.sum() > settings.POOR_FIT, most, slots)
+    keep, is_born = growth.select(responsibilities, sample.weights, ratios, savings, room)
 
     # A dropped component's mass passes to those that shared its points.
     remaining = xp.where(keep[:, None], responsibilities, 0)
@@ -92,7 +91,8 @@ def settle(problem: Problem, fit: Fit, key: Array) -> Fit:
         fit, divergence, saving = improve(
             problem, *gather(problem, fit, first, False), second, False
         )
-        is_calm = (saving < settings.LEAST_SAVING) & (divergence > before - noise)
+        least = noise + settings.SETTLED_SHARE * divergence
+        is_calm = (saving < settings.LEAST_SAVING) & (before - divergence < least)
         return fit, number + 1, xp.where(is_calm, num_calm + 1, 0), divergence
 
     def is_changing(carry: tuple) -> Array:
