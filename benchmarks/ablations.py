@@ -34,23 +34,21 @@ def _no_newton_step(problem: Any, peaks: Any, gradient: Any) -> tuple:
     return peaks, ((peaks.axes.mT @ gradient[:, :, None]) ** 2).sum((1, 2)), 0
 
 
-_IN_8_DIMENSIONS = range(2, 60, 3)
+_IN_8_DIMENSIONS = range(2, 38, 3)
 ABLATIONS = {
     "probing for the support": Ablation("settings.Sizes.max_probes", 0, "ordered", range(1)),
-    "annealing": Ablation("settings.Sizes.max_stages", 1, "networks", range(4)),
+    "annealing": Ablation("settings.Sizes.max_stages", 1, "sensors_4", range(3)),
     "climbs": Ablation("plan.add_peaks", lambda _, fit, __: fit, "two_scales_20", range(4)),
     "screening": Ablation("settings.Sizes.screening_steps", 0, "curved", _IN_8_DIMENSIONS),
-    "Newton steps": Ablation("search.curvature._newton_step", _no_newton_step, "loh", range(6)),
-    "yielding mass to peaks": Ablation("settings.CONCESSIONS", 0, "two_scales_50", range(2)),
+    "Newton steps": Ablation("search.curvature._newton_step", _no_newton_step, "slivers", range(4)),
     "growth": Ablation("fit.growth.offspring", _barren, "banana", range(6)),
-    "more slots": Ablation("settings.POOR_FIT", math.inf, "orbit", range(3)),
     "flattened allocation": Ablation("settings.FLATNESS", 1.0, "banana", range(6)),
-    "bridged weights": Ablation("fit.weighing.bridge", lambda *x: x[2], "two_scales_50", range(2)),
+    "bridged weights": Ablation("fit.weighing.bridge", lambda *x: x[2], "two_skewed_100", [0]),
     "shrinkage by halves": Ablation(
-        "fit.refit._trust", lambda *_: np.ones((1, 1, 1)), "two_scales_50", range(2)
+        "fit.refit._trust", lambda *_: np.ones((1, 1, 1)), "two_scales_50", [0]
     ),
     "the gradient move": Ablation("settings.GRADIENT_DIMENSION", math.inf, "funnel", range(3)),
-    "bent paths": Ablation("settings.BENDS", 0, "shells", range(4)),
+    "bent paths": Ablation("settings.BENDS", 0, "banana", range(6)),
     "merging ripples": Ablation("settings.BLEND", math.inf, "ripples", range(2)),
     "votes": Ablation("modes.fit_votes", lambda *_: 1, "valley", range(10)),
 }

@@ -131,6 +131,7 @@ CASES: dict[str, Callable[[], Case]] = {
     "simplex": awkward.simplex,
     "ordered": awkward.ordered,
     "ripples": awkward.ripples,
+    "slivers": awkward.slivers,
     "spike": awkward.spike,
 }
 FAMILIES: dict[str, Callable[[int], Case]] = {

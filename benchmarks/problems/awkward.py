@@ -1,4 +1,4 @@
-"""Walls, ripples and a spike: shapes that mislead a search, each with exact answers."""
+"""Walls, ripples, slivers and a spike: shapes that mislead a search, each with exact answers."""
 
 import math
 from collections.abc import Callable
@@ -59,6 +59,33 @@ def ripples() -> Case:
         quantiles=np.outer(np.interp(LEVELS, masses / masses[-1], grid), ones),
     )
     return Case(logdensity_fn, lambda: answers, bounds=(-6 * ones, 6 * ones))
+
+
+def slivers() -> Case:
+    """Ten equal Gaussians on [-12, 12]^6, freely rotated, with deviations from 0.001 to 1."""
+    rng, count, scales = np.random.default_rng(0), 10, np.logspace(-3, 0, 6)
+    means = rng.uniform(-6, 6, (count, 6))
+    roots = np.linalg.qr(rng.normal(size=(count, 6, 6)))[0] * scales
+    whitening = np.linalg.inv(roots)
+
+    def logdensity_fn(x: jax.Array) -> jax.Array:
+        offsets = x[None] - means.astype(x.dtype)
+        z = jnp.einsum("kij,kj->ki", whitening.astype(x.dtype), offsets, precision="highest")
+        return jax.nn.logsumexp(-jnp.sum(z**2, axis=1) / 2)
+
+    def mode_of(draws: np.ndarray) -> np.ndarray:
+        return np.sum(((draws[None] - means[:, None]) @ whitening.mT) ** 2, axis=2).argmin(0)
+
+    answers = Answers(
+        mean=means.mean(0),
+        deviation=np.sqrt(means.var(0) + (roots**2).sum(2).mean(0)),
+        mode_weights=np.full(count, 1 / count),
+        log_evidence=math.log(count * (2 * math.pi) ** 3 * scales.prod()),
+    )
+    box = np.full(6, -12.0), np.full(6, 12.0)
+    return Case(
+        logdensity_fn, lambda: answers, None, box, mode_of=mode_of, groupings=[range(count)]
+    )
 
 
 def spike() -> Case:

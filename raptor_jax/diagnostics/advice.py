@@ -16,6 +16,9 @@ _MIN_SIZE = 200
 _MIN_CROSSINGS = 30
 _MIN_WEIGHT = 1e-3  # a lighter mode changes no answer by much
 _MAX_AT_BOUNDS = 2e-3
+_MAX_UNCOVERED = 5e-3  # right runs on hard posteriors stay under half of this
+UNCOVERED_RATIO = 1000
+"""A chain waits about so many jumps to enter or leave a place with this p / q."""
 _LONGER = "Raise thin or num_draws, raise effort for a better fit, or reparametrise the model."
 
 
@@ -36,6 +39,8 @@ class Figures(NamedTuple):
     is_coarse: Array
     """Whether the unconstrained scale's rounding is large beside some component's spread."""
     share_at_bounds: Array
+    share_uncovered: Array
+    """Of the draws, at which p / q is above `UNCOVERED_RATIO`."""
     evidence: Evidence
     notes: Notes
     num_nan: Array
@@ -189,6 +194,12 @@ def _on_mixing(figures: Figures, layout: Layout, shape: tuple[int, int]) -> Iter
         yield (
             f"The effective sample size is below {_MIN_SIZE} for "
             f"{_listed(names, is_low, -sizes, '.0f')}. {_LONGER}"
+        )
+    if figures.share_uncovered > _MAX_UNCOVERED:
+        yield (
+            f"The mixture does not cover the target: {figures.share_uncovered:.1%} of the draws "
+            "lie where it is far too thin, and more mass may lie beyond them, which no error "
+            "shows. Raise effort to 4 or more, or num_components, or straighten thin curved ridges."
         )
     if figures.evidence.error > 0.2:
         yield (

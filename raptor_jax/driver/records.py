@@ -7,7 +7,7 @@ from jaxtyping import Bool, Float, Int
 
 from raptor_jax.base.backend import Array, Tree, diagonal, join, namespace, one_hot, take
 from raptor_jax.diagnostics import mixing
-from raptor_jax.diagnostics.advice import Figures
+from raptor_jax.diagnostics.advice import UNCOVERED_RATIO, Figures
 from raptor_jax.diagnostics.evidence import log_evidence
 from raptor_jax.driver.programs import Constrained
 from raptor_jax.samplers.frozen import CHUNK, Chunk
@@ -84,7 +84,9 @@ def assess(
 
     rounding = float(np.finfo(mixture.means.dtype).eps) * abs(mixture.means)
     is_coarse = rounding > 0.2 * xp.sqrt(diagonal(mixture.covariances))
-    some = kept.position[:, :: max(kept.position.shape[1] // 128, 1)]
+    evidence = log_evidence(kept.log_ratio, frozen.proposal_ratios)
+    skip = max(kept.position.shape[1] // 128, 1)
+    some, excess = kept.position[:, ::skip], kept.log_ratio[:, ::skip] - evidence.value
     floor, ceiling = space.columns.floor.T[None], space.columns.ceiling.T[None]
 
     figures = Figures(
@@ -95,7 +97,8 @@ def assess(
         num_frozen=mixing.count_frozen(kept.position),
         is_coarse=(is_coarse & (mixture.weights > 1e-3)[:, None]).any(0),
         share_at_bounds=((some <= floor) | (some >= ceiling)).mean((0, 1), dtype),
-        evidence=log_evidence(kept.log_ratio, frozen.proposal_ratios),
+        share_uncovered=(excess > np.log(UNCOVERED_RATIO)).mean(dtype=dtype),
+        evidence=evidence,
         notes=frozen.notes,
         num_nan=totals.num_nan,
         num_infinite=totals.num_infinite,

@@ -160,7 +160,9 @@ def _touching(overlaps: Float[Array, "K K"], basins: Int[Array, " K"]) -> tuple[
     return pairs // size, pairs % size, is_touching
 
 
-def fit_votes(responsibilities: Float[Array, "K n"], is_right: Bool[Array, "K n"], sharpness: Array) -> Array:
+def fit_votes(
+    responsibilities: Float[Array, "K n"], is_right: Bool[Array, "K n"], sharpness: Array
+) -> Array:
     """Votes that give each point to one of the components that are right for it.
 
     This is iterative scaling (Darroch and Ratcliff, 1972), on the responsibilities to the power

@@ -55,14 +55,14 @@ EM_ITERATIONS = 2  # in a round: new points help more than further steps on the 
 HOLE = 2.0  # below this p / q, a chain leaves within a step or two
 DEEP, DEEPEST = 10.0, 1e4  # only a deep hole prolongs the fit; one point must not outweigh all
 WORTHWHILE = 0.004  # the cost that a new component must save; curved tails are missed above it
+LEAST_POINTS = 16  # and no less than so many points weigh, or a small round grows on noise
 KEEP_MARGIN = 0.25  # an old one need save only this share of that, or it would come and go
 TWIN = 0.05  # the overlap at which one component leans on another
 CHILD_SHRINKAGE = 2.0  # a child has exp(-this * sqrt(d) / 2) of its parent's volume
-POOR_FIT = 10.0  # the total cost at which more slots repay their compilation and slower steps
-CONCESSIONS = 6  # steps of EM in which old components yield mass to the peaks
 SETTLED, SETTLED_PER_AXIS = 0.02, 0.002  # a smaller fall in KL(p, q) is within a round's noise
 SETTLED_SHARE = 0.05  # nor is a smaller share of it worth a round
 LEAST_SAVING = 0.01  # a round that also fills no deep holes of this cost is calm
+SAVING_DIMENSION = 8  # above this that cost grows as d^2, since a child then seldom fills its hole
 RANGE_POWER = 0.85  # variances stay within this power of the largest float, to leave room
 
 # The moves, in the order walk, independent, local, rigid, gradient.
@@ -115,15 +115,10 @@ class Sizes:
         if self.num_components is not None:
             return self.num_components
         size = max(2 ** round(math.log2(320 / self.dimension)), 4)
-        size = min(size, 64 if self.dimension < 4 else 32)
+        size = min(size, 64 if self.dimension < 4 else 32) * (1 if self.effort < 4 else 4)
         while size < count:
             size *= 4
         return min(size, MAX_COMPONENTS)
-
-    @property
-    def most_grown(self) -> int:
-        """Growth may take the next size, in dimensions few enough to learn so many covariances."""
-        return self.slots(1 + self.slots(1) * (self.dimension <= 16 and self.effort >= 0.5))
 
     @property
     def max_peaks(self) -> int:
@@ -152,6 +147,11 @@ class Sizes:
     def calm_rounds(self) -> int:
         """So many in a row end the fit. A small population misses holes by chance."""
         return 2 if self.effort >= 0.5 else 4
+
+    @property
+    def shrinkage(self) -> float:
+        """Of a child's covariance. With few points its parent is too narrow, and it must reach."""
+        return math.exp(-CHILD_SHRINKAGE * min(self.effort, 1) / self.dimension**0.5)
 
     @property
     def freedom(self) -> float:

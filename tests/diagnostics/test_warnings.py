@@ -20,6 +20,7 @@ CASES = {
     "pole": lambda a, b: -(a**2) / 2 - 0.9 * jnp.log(2 - b) + b,
     "healthy": lambda a, b: -(a**2 + b**2) / 2,
     "five_modes": lambda a, b: jax.nn.logsumexp(-(((a - 9 * jnp.arange(5)) ** 2 + b**2) / 2)),
+    "curl": lambda a, b: -(a**2 + ((b - a**2) / 0.01) ** 2) / 2,
     # Two rings so thin that a jump hardly ever lands on one.
     "rings": lambda a, b: -(((jnp.hypot(abs(a) - 9, b) - 1) / 1e-4) ** 2) / 2,
 }
@@ -79,6 +80,10 @@ def test_chains_that_never_cross_are_not_trusted_for_weights():
     _, text = warned("rings", num_components=2)
     assert "the weights reflect where the chains started" in text
     assert "R-hat is above 1.05 for" in text
+
+
+def test_mass_that_the_mixture_cannot_cover_is_reported():
+    assert "mixture does not cover the target" in warned("curl", num_components=2)[1]
 
 
 def test_modes_beyond_the_components_are_counted():

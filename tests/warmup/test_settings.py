@@ -12,7 +12,7 @@ from raptor_jax.warmup.settings import Sizes
 @given(st.integers(1, 2000), st.floats(0.01, 500), st.integers(1, MAX_COMPONENTS))
 def test_every_stage_gets_some_work_and_more_effort_never_means_less(dimension, effort, count):
     sizes, larger = Sizes.of(dimension, effort, None), Sizes.of(dimension, 2 * effort, None)
-    names = "population", "max_stages", "max_rounds", "climb_steps", "evidence_draws", "most_grown"
+    names = "population", "max_stages", "max_rounds", "climb_steps", "evidence_draws"
     for name in names:
         assert 1 <= getattr(sizes, name) <= getattr(larger, name)
     assert count <= sizes.slots(count) <= MAX_COMPONENTS

@@ -26,14 +26,15 @@ def select(
     weights: Float[Array, " n"],
     ratios: Float[Array, " n"],
     savings: Float[Array, " K"],
-    room: Array,
+    room: int,
 ) -> tuple[Bool[Array, " K"], Bool[Array, " K"]]:
     """Which components stay, and which children are born: the worthiest, up to `room` in all."""
     xp, masses = namespace(responsibilities), responsibilities @ weights
     without = ratios[None] / xp.maximum(1 - responsibilities, 1 / settings.DEEPEST)
     losses = depth(without) @ weights - depth(ratios) @ weights
     worths = join(losses / settings.KEEP_MARGIN, savings)
-    is_spare, is_idle = ((worths < settings.WORTHWHILE) | (ranks(worths) >= room)).reshape(2, -1)
+    least = max(settings.WORTHWHILE, settings.LEAST_POINTS / len(weights))
+    is_spare, is_idle = ((worths < least) | (ranks(worths) >= room)).reshape(2, -1)
     # Each of two twins is spare only while the other stays, so the heavier waits a round.
     overlaps = (responsibilities * weights[None]) @ responsibilities.T
     is_reliant = overlaps > settings.TWIN * masses[:, None]
@@ -49,6 +50,7 @@ def offspring(
     points: Float[Array, "d n"],
     weights: Float[Array, " n"],
     ratios: Float[Array, " n"],
+    shrinkage: float,
 ) -> tuple[Components, Int[Array, " K"], Float[Array, " K"]]:
     """A child for each component, at the costliest point in its care.
 
@@ -57,7 +59,6 @@ def offspring(
     xp, costs = namespace(points), weights * depth(ratios)
     best = (responsibilities * costs[None]).argmax(1)
     uncovered = responsibilities @ (weights * xp.maximum(1 - divide(settings.HOLE, ratios), 0))
-    shrinkage = math.exp(-settings.CHILD_SHRINKAGE / len(points) ** 0.5)
     children = Components(
         uncovered, points.T[best], shrinkage * components.covariances, components.steps
     )

@@ -53,13 +53,9 @@ def improve(
     components = Components(*q.mixture, fit.components.steps)
     ratios = growth.ratios_at(sample.values, log_q)
     children, indices, savings = growth.offspring(
-        components, responsibilities, sample.points, sample.weights, ratios
+        components, responsibilities, sample.points, sample.weights, ratios, sizes.shrinkage
     )
-
-    # More slots cost a compilation and slow every step, so only a poor fit gets them.
-    slots = sizes.slots(len(savings))
-    most = max(slots, sizes.most_grown)
-    room = xp.where(savings.sum() > settings.POOR_FIT, most, slots)
+    room = sizes.slots(len(savings))
     keep, is_born = growth.select(responsibilities, sample.weights, ratios, savings, room)
 
     # A dropped component's mass passes to those that shared its points.
@@ -67,7 +63,7 @@ def improve(
     shares = remaining * (sample.weights / xp.maximum(remaining.sum(0), 1 / settings.DEEPEST))[None]
     family = join(components._replace(weights=shares.sum(1)), children)
     weights = normalize(xp.where(join(keep, is_born), family.weights, 0))
-    components = family._replace(weights=weights).kept(weights > 0, most)
+    components = family._replace(weights=weights).kept(weights > 0, room)
 
     points = Particles(sample.points.T, found.pool.values)
     count = sizes.chunks(len(components.weights), is_tempered) * problem.population
@@ -84,6 +80,8 @@ def improve(
 def settle(problem: Problem, fit: Fit, key: Array) -> Fit:
     """Rounds at the full density, until the mixture stops changing or the budget ends."""
     xp, noise = problem.xp, settings.SETTLED + settings.SETTLED_PER_AXIS * problem.dimension
+    crowding = max(problem.dimension / settings.SAVING_DIMENSION, 1)
+    least_saving = settings.LEAST_SAVING * crowding**2
 
     def one_round(carry: tuple) -> tuple:
         fit, number, num_calm, before = carry
@@ -92,7 +90,7 @@ def settle(problem: Problem, fit: Fit, key: Array) -> Fit:
             problem, *gather(problem, fit, first, False), second, False
         )
         least = noise + settings.SETTLED_SHARE * divergence
-        is_calm = (saving < settings.LEAST_SAVING) & (before - divergence < least)
+        is_calm = (saving < least_saving) & (before - divergence < least)
         return fit, number + 1, xp.where(is_calm, num_calm + 1, 0), divergence
 
     def is_changing(carry: tuple) -> Array:

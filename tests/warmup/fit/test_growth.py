@@ -19,7 +19,7 @@ def judged(mixture):
 def children_of(mixture):
     responsibilities, ratios = judged(mixture)
     parents = Components(*mixture, np.ones((len(mixture.weights), 3)))
-    return growth.offspring(parents, responsibilities, POINTS, WEIGHTS, ratios)
+    return growth.offspring(parents, responsibilities, POINTS, WEIGHTS, ratios, 0.25)
 
 
 def test_a_perfect_fit_has_nothing_to_save():
