@@ -14,6 +14,7 @@ from jaxtyping import Bool, Float, Int
 
 from raptor_jax.base.backend import (
     Array,
+    count_labels,
     divide,
     join,
     namespace,
@@ -123,7 +124,11 @@ def _group(
     )
     found, calls = pass_heights(problem, tops[:, left], tops[:, right], scales[:, left], wanted)
     passes = join(links, Passes(left, xp.where(is_touching, right, left), found))
-    return join_components(heights, passes, overlaps), cost + calls
+    groups = join_components(heights, passes, overlaps)
+    # A group too light to be drawn from is a far tip, of the mode that it shares most with.
+    is_mode = count_labels(groups, len(groups), overlaps.sum(1))[groups] > settings.LEAST_MODE
+    hosts = xp.where(is_mode[None], overlaps, -1).argmax(1)
+    return xp.where(is_mode, groups, groups[hosts]), cost + calls
 
 
 def join_components(

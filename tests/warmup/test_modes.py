@@ -50,6 +50,11 @@ def test_the_border_lies_in_the_valley_whatever_the_components(mixture):
     assert np.mean(mode_of(points) != np.where(points[0] < 3.5, left, right)) < 0.5 / 128_000**0.5
 
 
+def test_a_component_with_next_to_no_mass_is_no_mode():
+    truth = mixture_of([1, 1e-9], [[0, 0], [12, 0]])
+    assert len(set(labeller(truth, truth)(truth.means.T))) == 1
+
+
 @given(st.lists(st.floats(0, 5), min_size=3, max_size=15))
 def test_modes_along_a_line_are_the_summits_that_stand_out(profile):
     """Summits alternate with passes, and a summit stands out if every way up from it goes down."""

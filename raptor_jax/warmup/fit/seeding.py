@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from raptor_jax.base.backend import join, logsumexp, normalize, pack, ranks, softmax
+from raptor_jax.base.backend import count_labels, join, logsumexp, normalize, pack, ranks, softmax
 from raptor_jax.mixture.em import regularize
 from raptor_jax.warmup import settings
 from raptor_jax.warmup.fit.state import Components, Fit, Particles, allocation, first_steps
@@ -15,20 +15,25 @@ from raptor_jax.warmup.search.peaks import is_lacking
 def add_peaks(problem: Problem, fit: Fit, peaks: Peaks) -> Fit:
     """Each peak that is lacking gets its Gaussian. The next round mends any mass counted twice."""
     xp, sizes, old = problem.xp, problem.sizes, fit.components
-    log_masses = xp.where(is_lacking(peaks, fit.log_z), peaks.log_masses, -np.inf)
-    log_masses = join(fit.log_z + xp.log(old.weights), log_masses)
+    is_new = is_lacking(peaks, fit.log_z)
+    log_masses = join(fit.log_z + xp.log(old.weights), xp.where(is_new, peaks.log_masses, -np.inf))
     covariances = regularize(peaks.axes @ peaks.axes.mT, problem.chain_dtype)
     steps, weights = first_steps(problem, len(covariances)), softmax(log_masses)
     family = join(old, Components(peaks.values, peaks.points, covariances, steps))
 
-    # Up to half of the old components give way, lightest first, before more slots are compiled.
-    is_heavy = weights > settings.WORTHWHILE / settings.DEEPEST * weights.max()
-    is_wanted = is_heavy & join(ranks(old.weights) <= len(old.weights) // 2, peaks.values > -np.inf)
-    slots = sizes.slots(max(len(pack(weights, is_wanted, len(weights))), len(old.weights)))
-    keep = is_heavy & (ranks(weights + is_wanted) < slots)
+    # Up to half of the old components give way before more slots are compiled.
+    size, is_heavy = len(old.weights), weights > settings.LEAST_WEIGHT * weights.max()
+    num_new = len(pack(is_new, is_heavy[size:], len(is_new)))
+    slots = sizes.slots(max(num_new + size // 2, size))
+    # Each isolated peak keeps one component, old or new, before any peak keeps two.
+    q = fit.student(problem).weighted(allocation(old.weights))
+    masses = xp.where(peaks.is_isolated, softmax(peaks.log_masses), 0)
+    owners = q.assign(peaks.points.T).responsibilities.argmax(0)
+    held = join(count_labels(owners, size, masses * ~is_new), masses)
+    claims = xp.where(held > settings.LEAST_MODE, 1 + held, weights)
+    keep = is_heavy & (ranks(claims * is_heavy) < slots)
     components = family._replace(weights=weights).kept(keep, slots)
 
-    q = fit.student(problem).weighted(allocation(old.weights))
     shares = q.assign(fit.particles.positions.T).responsibilities
     count = sizes.chunks(len(components.weights), False) * problem.population
     portions, tops = allocation(normalize(xp.where(keep, weights, 0))), Particles(*peaks[:2])

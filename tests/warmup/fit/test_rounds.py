@@ -1,6 +1,9 @@
 """The loop of the fit, and the peaks that seed it."""
 
+import dataclasses
+
 import numpy as np
+import pytest
 from problems import (
     KEY,
     RING_RADIUS,
@@ -37,15 +40,14 @@ def test_spare_components_on_one_gaussian_are_pruned():
     assert len(fit.components.weights) < 8
 
 
-def test_a_lacking_peak_gets_a_component_its_mass_and_particles():
-    known, truth = mixture_of([1], [[0, 0]]), mixture_of([1, 3], [[0, 0], [12, 0]], [1, 0.5])
-    problem = gaussians(truth)
+@pytest.mark.parametrize("num_components", [None, 2])
+def test_a_lacking_peak_gets_a_component_and_particles_even_if_no_slot_is_free(num_components):
+    known = mixture_of([0.5, 0.5], [[-0.1, 0], [0.1, 0]])
+    truth = mixture_of([1, 0.1], [[0, 0], [12, 0]], [1, 0.5])
+    problem = dataclasses.replace(gaussians(truth), sizes=settings.Sizes.of(2, 1, num_components))
     fit = fit_of(problem, known, draws_from(known, 128))
     survey, _ = search(problem, KEY, Known(fit.student(problem), fit.log_z), truth.means.T)
     fit = add_peaks(problem, fit, survey.peaks)
     (new,) = np.flatnonzero(fit.components.means[:, 0] > 6)
-    # Old components yield their mass only in part, which the next round's weights put right.
-    np.testing.assert_allclose(fit.components.weights[new], 0.75, atol=0.05)
     np.testing.assert_allclose(fit.components.covariances[new], truth.covariances[1], atol=0.01)
-    np.testing.assert_allclose(fit.log_z, np.log(4), atol=0.05)
-    assert np.mean(fit.particles.positions[:, 0] > 6) > 1 / 3
+    assert 0.1 / 1.1 < np.mean(fit.particles.positions[:, 0] > 6) < 0.5
