@@ -22,6 +22,11 @@ MAX_MODES = 3
 RING_RADIUS, RING_WIDTH = 4.0, 0.2
 SHAPES = {
     "ring": lambda x: -(((jnp.hypot(*x) - RING_RADIUS) / RING_WIDTH) ** 2) / 2,
+    # Thin up to 60 degrees and wide beyond, with a dip of one at 100 degrees.
+    "arc": lambda x: (
+        -(((jnp.hypot(*x) - 5) / jnp.where(jnp.arctan2(x[1], x[0]) < np.pi / 3, 0.1, 0.5)) ** 2) / 2
+        - jnp.exp(-(((jnp.arctan2(x[1], x[0]) - np.radians(100)) / 0.1) ** 2))
+    ),
     "quartic": lambda x: -jnp.sum(x**4),
     "ridge": lambda x: -((x[0] - x[1]) ** 2) / 2,
     "speck": lambda x: jnp.where(jnp.all(abs(x - 1.5) < 0.02), 0.0, -jnp.inf),

@@ -14,6 +14,7 @@ from raptor_jax.warmup.plan import Notes
 _MAX_RHAT = 1.05
 _MIN_SIZE = 200
 _MIN_CROSSINGS = 30
+_FULL_WEIGHT = 0.01  # a lighter mode needs fewer crossings for as small an error in its weight
 _MIN_WEIGHT = 1e-3  # a lighter mode changes no answer by much
 _MAX_AT_BOUNDS = 2e-3
 _MAX_UNCOVERED = 5e-3  # right runs on hard posteriors stay under half of this
@@ -161,7 +162,8 @@ def _on_modes(figures: Figures, shape: tuple[int, int]) -> Iterator[str]:
     weights = np.maximum(figures.modes.mean, figures.expected_weights)
     # A short run visits a small mode seldom, however well it mixes.
     possible = shape[0] * (shape[1] - 1) * weights * (1 - weights)
-    is_rare = (figures.crossings < np.minimum(_MIN_CROSSINGS, possible / 4 - 3)) | (
+    wanted = _MIN_CROSSINGS * np.minimum(weights / _FULL_WEIGHT, 1)
+    is_rare = (figures.crossings < np.minimum(wanted, possible / 4 - 3)) | (
         (figures.modes.rhat > _MAX_RHAT) & (possible > 10 * _MIN_CROSSINGS)
     )
     is_rare &= weights > _MIN_WEIGHT

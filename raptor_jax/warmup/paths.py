@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import numpy as np
 from jaxtyping import Float
 
 from raptor_jax.base.backend import Array, while_loop
@@ -40,25 +41,41 @@ def pass_heights(
 ) -> tuple[Float[Array, " n"], Array]:
     """How high a path from each start to its end can stay, and the calls made.
 
-    A straight line cuts every bend. So its lowest point climbs, at right angles to it, and the
-    worse of the two new lines is treated likewise, until the height is as `wanted`. A true valley
-    is crossed by one of the lines however they are bent.
+    A straight line cuts every bend. So the path's lowest point climbs, at right angles to its line,
+    and parts that line in two. This goes on until the path is as high as `wanted`, or until such a
+    climb ends too low, which shows a true valley.
     """
     xp, count = problem.xp, len(wanted)
+    rows, places = xp.arange(count), xp.arange(settings.BENDS + 1)[None]
 
     def bend(carry: tuple) -> tuple:
-        (starts, ends, bottoms, _), heights, cost, number = carry
+        path, heights, is_parted, cost, number = carry
+        worst = path.depths.argmin(1)
+        starts, ends, bottoms, _ = (part[..., rows, worst] for part in path)
         normals = wrap(ends - starts, problem.periods) / scales**2
         knees, calls = problem.climbs(bottoms, scales, normals)
         stops = xp.concatenate([starts, knees.points, ends], 1)
         halves, more_calls = sound(problem, stops[:, :-count], stops[:, count:])
-        worse = xp.arange(count) + count * (halves.depths[count:] < halves.depths[:count])
-        lines = Lines(*(part[..., worse] for part in halves))
-        return lines, xp.maximum(heights, lines.depths), cost + calls + more_calls, number + 1
+
+        def with_halves(old: Array, new: Array) -> Array:
+            is_first, is_second = (
+                xp.broadcast_to(places == place, old.shape)
+                for place in (worst[:, None], number + 1)
+            )
+            old = xp.where(is_first, new[..., :count, None], old)
+            return xp.where(is_second, new[..., count:, None], old)
+
+        path = Lines._make(map(with_halves, path, halves))
+        heights = xp.maximum(heights, path.depths.min(1))
+        is_parted |= knees.values < wanted
+        return path, heights, is_parted, cost + calls + more_calls, number + 1
 
     def is_low(carry: tuple) -> Array:
-        return (carry[1] < wanted).any() & (carry[3] < settings.BENDS)
+        return ((carry[1] < wanted) & ~carry[2]).any() & (carry[4] < settings.BENDS)
 
     lines, cost = sound(problem, starts, ends)
-    start = lines, lines.depths, xp.asarray(cost, problem.dtype), xp.zeros((), "int32")
-    return while_loop(is_low, bend, start)[1:3]
+    path = Lines._make(xp.repeat(part[..., None], places.size, -1) for part in lines)
+    path = path._replace(depths=xp.where(places == 0, path.depths, np.inf))
+    start = path, lines.depths, rows < 0, xp.asarray(cost, problem.dtype), xp.zeros((), "int32")
+    _, heights, _, cost, _ = while_loop(is_low, bend, start)
+    return heights, cost

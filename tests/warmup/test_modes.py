@@ -95,3 +95,9 @@ def test_a_path_bends_to_follow_a_ring():
     problem, ends = shaped("ring"), RING_RADIUS * np.eye(2)[:, :, None]
     assert sound(problem, *ends)[0].depths[0] < -15
     assert pass_heights(problem, *ends, np.full((2, 1), 0.2), np.array([-0.5]))[0][0] > -0.5
+
+
+def test_bending_one_part_of_a_path_does_not_hide_a_valley_in_another():
+    ends = (5 * np.array([[np.cos(angle)], [np.sin(angle)]]) for angle in np.radians([0, 120]))
+    heights, _ = pass_heights(shaped("arc"), *ends, np.full((2, 1), 0.2), np.array([-0.5]))
+    assert heights[0] < -0.9

@@ -3,6 +3,12 @@
 Each component's region is weighed by bridge sampling, so the weights are right even if no chain
 has crossed between regions. A point then gets the weight of the balance heuristic (Veach and
 Guibas, 1995): p over the density of all the round's points, which is bounded however poor q is.
+
+Let q' be q with the allocation for weights, and a point's region the likeliest component under q'.
+The m proposals have the density m q'. The chains sample p q' / q within each region, so theirs is
+m q' exp(-level) p / q, where the region's level is the constant that the bridge estimates. Hence
+
+    weight = p / (m q' (1 + exp(-level) p / q))
 """
 
 from typing import NamedTuple

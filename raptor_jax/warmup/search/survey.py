@@ -21,7 +21,7 @@ class Survey(NamedTuple):
     """Heaviest first."""
     num_rounds: Array
     num_dry: Array
-    """The rounds since the last that found an isolated peak which the mixture lacked."""
+    """The rounds of wide search since one found an isolated peak that q all but missed."""
     cost: Array
 
 
@@ -55,7 +55,9 @@ def search(
         points = xp.where((index < given.shape[1])[None], given[:, index % given.shape[1]], points)
         ends, calls = problem.climbs(points, xp.broadcast_to(scales[:, None], points.shape))
         peaks, num_new, more_calls = record(problem, known, peaks, ends, scales)
-        num_dry = xp.where(num_new > 0, 0, num_dry + 1)
+        # Given points say nothing of what lies elsewhere.
+        is_wide = (index >= given.shape[1]).sum() >= count // 4
+        num_dry = xp.where((num_new > 0) | ~is_wide, 0, num_dry + 1)
         return Survey(peaks, number + 1, num_dry, cost + calls + more_calls)
 
     def is_promising(survey: Survey) -> Array:
@@ -72,4 +74,4 @@ def search(
     start = Survey(no_peaks(problem), zero, zero, xp.zeros((), problem.dtype))
     end = while_loop(lambda s: is_promising(s) & (s.num_rounds < max_rounds), one_round, start)
     is_full = xp.isfinite(end.peaks.log_masses).sum() >= sizes.max_peaks
-    return end, is_promising(end) & ((end.num_dry == 0) | is_full)
+    return end, is_promising(end) & ((end.num_dry < settings.LATE * end.num_rounds) | is_full)

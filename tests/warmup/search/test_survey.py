@@ -1,5 +1,7 @@
 """The search, with its screening and its list of peaks."""
 
+import dataclasses
+
 import numpy as np
 import pytest
 from problems import KEY, RING_RADIUS, RING_WIDTH, gaussians, mixture_of, shaped, student
@@ -41,6 +43,13 @@ def test_a_ring_that_the_mixture_covers_does_not_keep_the_search_going():
     assert not is_exhausted
     assert survey.num_dry == survey.num_rounds
     assert 0 < (~survey.peaks.is_isolated).sum() <= settings.RIDGE_PEAKS
+
+
+def test_many_starts_in_one_mode_do_not_stand_in_for_the_search():
+    problem = gaussians(TRUTH)
+    hints = problem.hints._replace(starts=np.random.default_rng(0).normal(size=(2, 448)))
+    survey, _ = search(dataclasses.replace(problem, hints=hints), KEY, FIRST, np.zeros((2, 1)))
+    assert len(survey.peaks.values) == 3
 
 
 def peak_at_the_origin(scales):
