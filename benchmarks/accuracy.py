@@ -28,7 +28,7 @@ LOW_BUDGET = {
 }
 GENERATED = {"generated": False, "generated_mixed_tails": True}
 WITH_STARTS = ", with starts"
-HELD_OUT = [3000, 50]
+HELD_OUT = [4000, 100]
 CASES = cases.CASES | {
     "loh_black_box": black_boxes.loh,
     "forty_modes_black_box": black_boxes.forty_modes,

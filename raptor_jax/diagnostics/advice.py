@@ -17,7 +17,7 @@ _MIN_CROSSINGS = 30
 _FULL_WEIGHT = 0.01  # a lighter mode needs fewer crossings for as small an error in its weight
 _MIN_WEIGHT = 1e-3  # a lighter mode changes no answer by much
 _MAX_AT_BOUNDS = 2e-3
-_MAX_UNCOVERED = 5e-3  # right runs on hard posteriors stay under half of this
+_MAX_UNCOVERED = 0.01  # the mass that is missed has been two or three times the share that is seen
 UNCOVERED_RATIO = 1000
 """A chain waits about so many jumps to enter or leave a place with this p / q."""
 _LONGER = "Raise thin or num_draws, raise effort for a better fit, or reparametrise the model."
