@@ -47,9 +47,9 @@ ABLATIONS = {
     "shrinkage by halves": Ablation(
         "fit.refit._trust", lambda *_: np.ones((1, 1, 1)), "two_scales_50", [0]
     ),
-    "the gradient move": Ablation("settings.GRADIENT_DIMENSION", math.inf, "funnel", range(3)),
+    "the gradient move": Ablation("settings.GRADIENT_DIMENSION", math.inf, "shells_30", [0]),
     "bent paths": Ablation("settings.BENDS", 0, "banana", range(6)),
-    "merging ripples": Ablation("settings.BLEND", math.inf, "ripples", range(2)),
+    "merging ripples": Ablation("settings.BLEND", math.inf, "ripples", range(8)),
     "votes": Ablation("modes.fit_votes", lambda *_: 1, "valley", range(10)),
 }
 

@@ -18,8 +18,8 @@ _FULL_WEIGHT = 0.01  # a lighter mode needs fewer crossings for as small an erro
 _MIN_WEIGHT = 1e-3  # a lighter mode changes no answer by much
 _MAX_AT_BOUNDS = 2e-3
 _MAX_UNCOVERED = 0.01  # the mass that is missed has been two or three times the share that is seen
-UNCOVERED_RATIO = 1000
-"""A chain waits about so many jumps to enter or leave a place with this p / q."""
+_UNCOVERED_RATIO = 1000  # a chain waits about so many jumps to enter or leave such a p / q
+_MOST_CHAINS = 0.75
 _LONGER = "Raise thin or num_draws, raise effort for a better fit, or reparametrise the model."
 
 
@@ -41,12 +41,20 @@ class Figures(NamedTuple):
     """Whether the unconstrained scale's rounding is large beside some component's spread."""
     share_at_bounds: Array
     share_uncovered: Array
-    """Of the draws, at which p / q is above `UNCOVERED_RATIO`."""
     evidence: Evidence
     notes: Notes
     num_nan: Array
     num_infinite: Array
     fault: Array
+
+
+def share_uncovered(log_ratios: Array) -> Array:
+    """The share of the draws, (chain, draw), with a huge p / q; zero if most chains get there.
+
+    In many dimensions p / q varies hugely on a healthy run, and local moves go everywhere.
+    """
+    is_uncovered = (log_ratios > np.log(_UNCOVERED_RATIO)).astype(log_ratios.dtype)
+    return is_uncovered.mean() * (is_uncovered.max(1).mean() < _MOST_CHAINS)
 
 
 def advise(figures: Figures, layout: Layout, shape: tuple[int, int]) -> list[str]:

@@ -7,7 +7,7 @@ from jaxtyping import Bool, Float, Int
 
 from raptor_jax.base.backend import Array, Tree, diagonal, join, namespace, one_hot, take
 from raptor_jax.diagnostics import mixing
-from raptor_jax.diagnostics.advice import UNCOVERED_RATIO, Figures
+from raptor_jax.diagnostics.advice import Figures, share_uncovered
 from raptor_jax.diagnostics.evidence import log_evidence
 from raptor_jax.driver.programs import Constrained
 from raptor_jax.samplers.frozen import CHUNK, Chunk
@@ -97,7 +97,7 @@ def assess(
         num_frozen=mixing.count_frozen(kept.position),
         is_coarse=(is_coarse & (mixture.weights > 1e-3)[:, None]).any(0),
         share_at_bounds=((some <= floor) | (some >= ceiling)).mean((0, 1), dtype),
-        share_uncovered=(excess > np.log(UNCOVERED_RATIO)).mean(dtype=dtype),
+        share_uncovered=share_uncovered(excess),
         evidence=evidence,
         notes=frozen.notes,
         num_nan=totals.num_nan,

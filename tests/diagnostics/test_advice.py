@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from raptor_jax.diagnostics.advice import describe_search
+from raptor_jax.diagnostics.advice import describe_search, share_uncovered
 from raptor_jax.warmup.plan import Notes
 
 
@@ -21,3 +21,10 @@ def test_a_dry_search_bounds_the_basin_that_it_may_have_missed():
 
 def test_a_search_that_was_cut_short_bounds_nothing():
     assert "still found a new mode" in described(1280, 0)
+
+
+def test_a_high_ratio_counts_only_if_many_chains_never_reach_it():
+    log_ratios = np.zeros((10, 10))
+    log_ratios[0] = 20
+    assert share_uncovered(log_ratios) == pytest.approx(0.1)
+    assert share_uncovered(log_ratios.T) == 0
