@@ -26,7 +26,7 @@ def freeze(
     moves = fit.moves._replace(shares=tuning.first_moves(problem, settings.OPEN_SHARES).shares)
     fit = fit._replace(particles=particles, moves=moves, log_z=log_z)
 
-    for number in range(2):
+    for number, share in enumerate(settings.TRIAL_GAINS):
         state = to_state(problem, fit, streams.fold(key, number), is_flattened=False)
         state, chunk, calls = run_chunk(problem, fit, state)
         moves, weights = fit.moves, fit.components.weights
@@ -35,8 +35,7 @@ def freeze(
             moves = tuning.share_moves(moves, tally, weights)[0]
         gain = tuning.measured_gain(chunk.position, moves.stride)
         wanted = settings.DRAW_GAIN if problem.is_differentiable else settings.BLIND_DRAW_GAIN
-        # The second chunk measures the correlation at half the stride, where it is still visible.
-        wanted *= min(problem.sizes.effort, 1) * (1 if number else 0.5)
+        wanted *= min(problem.sizes.effort, 1) * share
         moves = tuning.with_stride(moves, gain, wanted, problem.sizes.draw_work)
         particles = Particles(state.position, state.logdensity)
         fit = fit._replace(particles=particles, moves=moves, cost=fit.cost + calls)
@@ -45,5 +44,5 @@ def freeze(
     index = np.arange(num_chains)
     chain, draw = index * max(count, num_chains) // num_chains % count, -1 - index // count % CHUNK
     chains = Particles(chunk.position[chain, draw], chunk.logdensity[chain, draw])
-    state = to_state(problem, fit._replace(particles=chains), streams.fold(key, 2), False)
+    state = to_state(problem, fit._replace(particles=chains), streams.fold(key, number + 1), False)
     return fit, state, fit.moves.stride

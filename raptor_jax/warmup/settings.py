@@ -34,10 +34,17 @@ MEMORY = 8  # of L-BFGS: more costs compilation and saves few steps
 TOLERANCE = 1e-4  # a climb ends when its steps promise less than this rise in log density
 FIRST_STEP, STEP_GROWTH = 0.3, 3  # short enough to stay in a basin, and long within ten steps
 BACKTRACKS = 0.3, 0.05  # a failed step shrinks by the first, and by the second if it fell far
-STRAGGLERS = 16  # a batch does not wait for the slowest one in so many
+FAR_FALL = 10  # a step fell far if it lost this many times what it promised to gain
+STALLS = 2  # steps in a row that end a climb, since the first may only have been too short
+STRAGGLERS, GRACE = 16, 4  # after a GRACEth of its steps, a batch leaves its slowest 1 in 16
 
 # Curvature, in units of a peak's own deviations.
 STRETCHES = (1e3, 1e3, 1e3, 1e2, 30, 10, 10, 4, 4, 2, 2, 1.5)  # limits by pass: they bisect a wall
+DAMPED_EVERY = 3  # a full correction oscillates on a quartic, so one in so many is halved
+TRUSTED_CURVATURE = 1e2  # correlations count only between axes within this factor of right
+LEAST_EIGENVALUE, LEAST_TURN = 1e-3, 1e-4  # below these, float32 gradients give only noise
+NEWTON_LENGTHS = 0, 1, 0.3, 0.03  # tried at once, as a line search would try them in turn
+CUSP = 100  # a slope that promises this many times what any step gains is a cusp's or a wall's
 AXES_SETTLED, SLOPE_SETTLED = 0.25, 0.1  # a pass that changes less is the last: EM does the rest
 WALL = 1e3  # a side that falls this many times faster than the other is the edge of the support
 CLOSE_UP = 0.1  # a ridge looks like a peak from one deviation, and level from this near
@@ -50,7 +57,7 @@ UNSEEN = 3.0  # where log p / q is higher, a peak's mass is not yet part of Z
 PEAK_BUDGET = 2.0  # peaks that q covers may claim this many times Z; the rest are ripples
 
 # The fit. A hole's cost is its mass times p / q above HOLE: see `fit.growth`.
-FLATNESS = 0.3  # work goes by this power of the weight, so a mode of 1 % gets a quarter as much
+FLATNESS = 0.1  # work goes by this power of the weight: a light mode needs chains even among 16
 PRIOR_DRAWS = 4.0  # a component's last shape counts as this many draws, which keeps its rank
 EM_ITERATIONS = 2  # in a round: new points help more than further steps on the same ones
 HOLE = 2.0  # below this p / q, a chain leaves within a step or two
@@ -83,6 +90,7 @@ TRAJECTORY, LEAPFROGS = 1.5, (2, 24)  # a quarter of a Gaussian's period, within
 CORRELATIONS = 0.03, 0.999  # the range that a chunk of draws can measure
 ROUND_GAIN = 1.0  # minus the log correlation between a round's draws: EM needs no better
 DRAW_GAIN, BLIND_DRAW_GAIN = 2.4, 1.5  # the same for kept draws; a black box's calls are dearer
+TRIAL_GAINS = 0.5, 1.0  # of that, after each trial: at half the stride the correlation is visible
 
 # The modes.
 DIP = 0.5  # a shallower valley, in log density, parts nothing: equal Gaussians part at 3.1 sd

@@ -41,6 +41,10 @@ class _Climbs(NamedTuple):
     step: Array
     stalls: Array
 
+    @property
+    def has_ended(self) -> Array:
+        return self.stalls >= settings.STALLS
+
 
 def value_and_gradient(
     logdensity: Callable[[Array], Array], is_differentiable: bool, points: Array, scales: Array
@@ -83,13 +87,14 @@ def climb(
 
     def is_climbing(carry: tuple[_Climbs, Tree]) -> Array:
         climbs, memory = carry
-        stragglers = (memory.count >= max_calls // 4) * (points.shape[1] // settings.STRAGGLERS)
-        return (memory.count < max_calls) & ((climbs.stalls < 2).sum() > stragglers)
+        is_late = memory.count >= max_calls // settings.GRACE
+        stragglers = is_late * (points.shape[1] // settings.STRAGGLERS)
+        return (memory.count < max_calls) & ((~climbs.has_ended).sum() > stragglers)
 
     memory = jax.vmap(_DIRECTIONS.init, -1, _MEMORY_AXES)(zeros)
     climbs, memory = lax.while_loop(is_climbing, iterate, (start, memory))
     ends = points + scales * climbs.point
-    return Ends(ends, climbs.value, climbs.gradient / scales, climbs.stalls >= 2), memory.count
+    return Ends(ends, climbs.value, climbs.gradient / scales, climbs.has_ended), memory.count
 
 
 def _update(old: _Climbs, memory: Tree, value: Array, gradient: Array) -> tuple[_Climbs, Tree]:
@@ -119,8 +124,9 @@ def _update(old: _Climbs, memory: Tree, value: Array, gradient: Array) -> tuple[
 
     floor = settings.TOLERANCE + 2 * float(np.finfo(value.dtype).eps) * abs(old.value)
     is_stalled = (promise <= floor) & (is_concave | ~is_better)
-    stalls = jnp.where(is_stalled | (old.stalls >= 2), old.stalls + 1, 0)
-    shrink = jnp.where(value > old.value - 10 * promise, *settings.BACKTRACKS).astype(value.dtype)
+    stalls = jnp.where(is_stalled | old.has_ended, old.stalls + 1, 0)
+    is_near = value > old.value - settings.FAR_FALL * promise
+    shrink = jnp.where(is_near, *settings.BACKTRACKS).astype(value.dtype)
     climbs = jax.tree.map(
         lambda new, kept: jnp.where(jnp.broadcast_to(is_better, new.shape), new, kept),
         _Climbs(point, value, gradient, step, stalls),

@@ -86,8 +86,7 @@ def _reshape(problem: Problem, peaks: Peaks, number: Array) -> tuple[Peaks, Arra
     xp = problem.xp
     curvature, gradient, _, cost = _probe(problem, peaks, 1.0)
     limit = xp.asarray(settings.STRETCHES, problem.dtype)[number]
-    # The full correction oscillates on a quartic, so every third one is halved.
-    power = xp.where(number % 3 == 2, 0.25, 0.5).astype(problem.dtype)
+    power = xp.where((number + 1) % settings.DAMPED_EVERY == 0, 0.25, 0.5).astype(problem.dtype)
     first, turn, second = _stretches(curvature, limit, power)
     axes = (peaks.axes * first[:, None]) @ turn * second[:, None]
     whitening = turn.mT @ (peaks.whitening / first[:, :, None]) / second[:, :, None]
@@ -148,13 +147,13 @@ def _stretches(curvature: Array, limit: Array, power: Array) -> tuple[Array, Arr
     xp = namespace(curvature)
     along = xp.maximum(diagonal(curvature), 1e-30)
     first = xp.clip(along**-power, 1 / limit, limit)
-    # Correlations are only trusted between axes whose length is about right.
-    weight = xp.where((along > 1e-2) & (along < 1e2), along**-0.5, 0)
+    weight = xp.where(abs(xp.log(along)) < math.log(settings.TRUSTED_CURVATURE), along**-0.5, 0)
     correlation = xp.clip(curvature * weight[:, :, None] * weight[:, None], -1, 1)
     identity = xp.eye(along.shape[1], dtype=bool)[None]
     eigenvalues, vectors = eigh(xp.where(identity, 1, correlation))
-    second = xp.clip(xp.maximum(abs(eigenvalues), 1e-3) ** -power, 1 / limit, limit)
-    is_turned = abs(eigenvalues - 1).max(1) > 1e-4
+    second = xp.maximum(abs(eigenvalues), settings.LEAST_EIGENVALUE) ** -power
+    second = xp.clip(second, 1 / limit, limit)
+    is_turned = abs(eigenvalues - 1).max(1) > settings.LEAST_TURN
     return first, xp.where(is_turned[:, None, None], vectors, identity.astype(along.dtype)), second
 
 
@@ -162,12 +161,11 @@ def _newton_step(problem: Problem, peaks: Peaks, gradient: Array) -> tuple[Peaks
     """Finish climbs that ill conditioning cut short; also returns the squared whitened slopes."""
     xp, (count, d) = problem.xp, peaks.points.shape
     slope = peaks.axes.mT @ gradient[:, :, None]
-    lengths = xp.asarray([0, 1, 0.3, 0.03], problem.dtype)[None, None]
+    lengths = xp.asarray(settings.NEWTON_LENGTHS, problem.dtype)[None, None]
     trials = peaks.points[:, :, None] + xp.nan_to_num(peaks.axes @ slope) * lengths
     values, calls = problem.values(trials.swapaxes(0, 1).reshape(d, -1))
     values = xp.where(xp.isfinite(peaks.values)[:, None], values.reshape(count, -1), -np.inf)
     points = xp.take_along_axis(trials, values.argmax(1)[:, None, None], 2)[:, :, 0]
-    # On a cusp or a wall the slope never vanishes, but no step gains anything.
     gain = xp.nan_to_num(values.max(1) - values[:, 0])
-    decrements = xp.minimum((slope**2).sum((1, 2)), 100 * gain)
+    decrements = xp.minimum((slope**2).sum((1, 2)), settings.CUSP * gain)
     return peaks._replace(points=points, values=values.max(1)), decrements, calls
