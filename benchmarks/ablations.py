@@ -8,7 +8,7 @@ from unittest import mock
 import numpy as np
 
 from benchmarks import cases, workers
-from benchmarks.accuracy import case_named
+from benchmarks.accuracy import LOW_BUDGET, case_named
 from benchmarks.judging import judge
 from benchmarks.measures import root_mean_square
 from benchmarks.tables import cell, failures, table
@@ -43,11 +43,13 @@ ABLATIONS = {
     "Newton steps": Ablation("search.curvature._newton_step", _no_newton_step, "slivers", range(4)),
     "growth": Ablation("fit.growth.offspring", _barren, "banana", range(6)),
     "flattened allocation": Ablation("settings.FLATNESS", 1.0, "banana", range(6)),
-    "bridged weights": Ablation("fit.weighing.bridge", lambda *x: x[2], "two_skewed_100", [0]),
+    "bridged weights": Ablation(
+        "fit.weighing.region_levels", lambda *x: 0 * x[2] + x[3], "loh_low_budget", range(100)
+    ),
     "shrinkage by halves": Ablation(
         "fit.refit._trust", lambda *_: np.ones((1, 1, 1)), "two_scales_50", [0]
     ),
-    "the gradient move": Ablation("settings.GRADIENT_DIMENSION", math.inf, "shells_30", [0]),
+    "the gradient move": Ablation("settings.GRADIENT_DIMENSION", math.inf, "twisted_40", range(2)),
     "bent paths": Ablation("settings.BENDS", 0, "banana", range(6)),
     "merging ripples": Ablation("settings.BLEND", math.inf, "ripples", range(8)),
     "votes": Ablation("modes.fit_votes", lambda *_: 1, "valley", range(10)),
@@ -63,14 +65,14 @@ def measure(mechanism: str) -> Row:
 
 def _summary(target: str, seeds: Iterable[int]) -> Row:
     try:
-        runs = [judge(case_named(target, seed), seed) for seed in seeds]
+        runs = [judge(case_named(target, seed), seed, LOW_BUDGET.get(target)) for seed in seeds]
     except ValueError as refusal:
         return {"refusal": str(refusal)}
     counts = sorted({run["modes"] for run in runs})
     return {
         "right": f"{sum(run['right'] and not run['warnings'] for run in runs)}/{len(runs)}",
         "error": cell(root_mean_square([run["errors"]["mean"] for run in runs])),
-        "calls": f"{np.mean([run['calls'] for run in runs]) / 1e6:.1f}",
+        "calls": f"{np.mean([run['calls'] for run in runs]) / 1e6:.2g}",
         "modes": " to ".join(map(str, sorted({counts[0], counts[-1]}))),
     }
 

@@ -128,6 +128,7 @@ CASES: dict[str, Callable[[], Case]] = {
     **MULTIMODAL,
     "demo": simple.demo,
     "valley": simple.valley,
+    "twisted_40": simple.twisted,
     "simplex": awkward.simplex,
     "ordered": awkward.ordered,
     "ripples": awkward.ripples,

@@ -3,9 +3,10 @@
     python examples/loh.py [COUNTS] [--quick]
 
 COUNTS is a text file with one observation a row: the number of events, then the number of trials.
-Spaces, tabs, commas or semicolons separate them, and a header is allowed. The paper's counts are
-public as loh/data/BarrettsLOH.dat in the GitHub repository fontaine618/aMTM-simulations. Without
-COUNTS the example runs on simulated counts.
+Spaces, tabs, commas or semicolons separate them. Under a header that names them, such as "events"
+and "trials" or "x" and "n", they may come in any order and among other columns. The paper's counts
+are public as loh/data/BarrettsLOH.dat in the GitHub repository fontaine618/aMTM-simulations.
+Without COUNTS the example runs on simulated counts.
 """
 
 import argparse
@@ -15,6 +16,7 @@ import re
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -27,6 +29,18 @@ NAMES = ("eta", "pi1", "pi2", "gamma")
 NUM_CHAINS, GLOBAL_WEIGHT, THIN = 10, 0.7, 10
 NUM_STEPS, BURN_IN = 200_000, 10_000
 LOOKS_LIKE_DATA = re.compile(r"[-+.]?\d|(na|#?n/a|nan|null|#.*[!?])$", re.IGNORECASE)
+COLUMN_NAMES = (
+    r"events?|success(es)?|loss(es)?|loh|[xyk]\d?",
+    r"trials?|total|informative|size|n\d?",
+)
+FILLERS = r"(n|no|num|number|count|counts|total) (of )?|loh "
+
+
+class Header(NamedTuple):
+    delimiter: str
+    columns: list[int]
+    """Of the events and the trials."""
+    width: int
 
 
 def read_counts(path: Path) -> tuple[np.ndarray, np.ndarray]:
@@ -38,33 +52,83 @@ def read_counts(path: Path) -> tuple[np.ndarray, np.ndarray]:
     if "\0" in text:
         raise ValueError(f"Expected {path} to hold text, but it is binary. Save it as UTF-8 CSV.")
     rows: list[tuple[int, int]] = []
+    header, pending = None, ""
     for number, line in enumerate(text.splitlines(), start=1):
+        line, pending = pending + line, ""
+        if header and re.search(r'(^|[,;\t ])"[^"]*$', line) and line.count('"') % 2:
+            pending = line + " "  # a quoted note goes on in the next line
+            continue
         # A comment starts with "# ", so that a spreadsheet's #N/A is not taken for one.
-        fields = _split(re.split(r"#(?:\s|$)", line)[0])
-        is_header = not rows and not any(map(LOOKS_LIKE_DATA.match, fields))
-        if fields and not is_header:
-            try:
-                rows.append(_observation(fields))
-            except ValueError as error:
-                raise ValueError(f"{path}, line {number}, {line[:60]!r}: {error}") from None
+        kept = re.match(r'(?:"[^"]*"|(?!#(?:\s|$)).)*', line)[0]
+        fields = _trimmed(_split(kept, _delimiter(kept.strip())))
+        try:
+            if not rows and not any(map(LOOKS_LIKE_DATA.match, fields)):
+                header = _header(kept) or header
+            elif fields:
+                rows.append(_observation(_chosen(kept, header) if header else fields))
+        except ValueError as error:
+            raise ValueError(f"{path}, line {number}, {line[:60]!r}: {error}") from None
+    if pending:
+        raise ValueError(f"{path}, {pending[:60]!r}: a quotation mark is not closed. Close it.")
     if not rows:
         raise ValueError(f"{path} has no counts. Give events, then trials, on each row.")
     events, trials = np.array(rows).T
     return events, trials
 
 
-def _split(line: str) -> list[str]:
-    line = line.strip()
-    delimiter = next((mark for mark in ";\t," if mark in line), " ")
-    fields = next(csv.reader([line[:1000]], delimiter=delimiter, skipinitialspace=True))
-    fields = [field.strip() for field in fields]
+def _delimiter(line: str) -> str:
+    unquoted = re.sub(r'"[^"]*"', "", line)
+    return next((mark for mark in ";\t," if mark in unquoted), " ")
+
+
+def _split(line: str, delimiter: str) -> list[str]:
+    line = line.strip() if delimiter == " " else line
+    fields = next(csv.reader([line[:10_000]], delimiter=delimiter, skipinitialspace=True))
+    return [field.strip() for field in fields]
+
+
+def _header(line: str) -> Header | None:
+    """What a line says of the columns, if it names them."""
+    delimiter = _delimiter(line.strip())
+    names = [" ".join(re.findall(r"[a-z]+\d*", x.lower())) for x in _split(line, delimiter)]
+    events, trials = (
+        [
+            i
+            for i, name in enumerate(names)
+            if re.fullmatch(f"({FILLERS})*({pattern})( count)?", name)
+        ]
+        for pattern in COLUMN_NAMES
+    )
+    if not events or not trials:
+        return None
+    if len(events) > 1 or len(trials) > 1:
+        raise ValueError("several columns could be the events or the trials. Rename the others.")
+    return Header(delimiter, events + trials, len(names))
+
+
+def _chosen(line: str, header: Header) -> list[str]:
+    # With only two columns, the rows need not be spaced as the header is.
+    if header.width == 2 and len(pair := _trimmed(_split(line, _delimiter(line.strip())))) == 2:
+        return [pair[column] for column in header.columns]
+    fields = _split(line, header.delimiter)
+    extra = fields[header.width :]
+    is_note = max(header.columns) < header.width - 1  # the last column may hold delimiters
+    if len(fields) <= max(header.columns) or (any(extra) and not is_note):
+        raise ValueError(f"expected {header.width} columns but found {len(fields)}. Mend the row.")
+    return [fields[column] for column in header.columns]
+
+
+def _trimmed(fields: list[str]) -> list[str]:
     filled = [place for place, field in enumerate(fields) if field]
     return fields[filled[0] : filled[-1] + 1] if filled else []
 
 
 def _observation(fields: list[str]) -> tuple[int, int]:
     if len(fields) != 2:
-        raise ValueError(f"expected 2 columns but found {len(fields)}. Give events, then trials.")
+        raise ValueError(
+            f"expected 2 columns but found {len(fields)}. Give events, then trials, or name those "
+            "two columns in a header."
+        )
     events, trials = map(_count, fields)
     if events > trials:
         raise ValueError(f"{events} events exceed {trials} trials. Give events, then trials.")

@@ -1,4 +1,4 @@
-"""Two easy targets, on which the table of modes must be right as well as the draws."""
+"""Targets in closed form, on which the table of modes must be right as well as the draws."""
 
 import math
 
@@ -61,3 +61,15 @@ def valley() -> Case:
         groupings=[range(2)],
         limits=criteria.TABLE,
     )
+
+
+def twisted(dimension: int = 40) -> Case:
+    """Independent pairs x ~ N(0, 1) and y ~ N(x^2 / 2, 1 / 4): one mode, bent in every plane."""
+
+    def logdensity_fn(x: jax.Array) -> jax.Array:
+        return (norm.logpdf(x[::2]) + norm.logpdf(x[1::2], x[::2] ** 2 / 2, 0.5)).sum()
+
+    mean, deviation = (np.resize(pair, dimension) for pair in ([0, 0.5], [1, 0.75**0.5]))
+    answers = Answers(mean, deviation, None, 0.0)
+    judged = {"groupings": [[0]], "limits": criteria.MOMENTS}
+    return Case(logdensity_fn, lambda: answers, np.zeros(dimension), **judged)

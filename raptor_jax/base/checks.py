@@ -89,9 +89,28 @@ def fits_in_memory(num_bytes: int) -> bool:
     return 2 * num_bytes <= available_bytes()
 
 
-def check_memory(num_bytes: int, remedy: str) -> None:
+def _default_device() -> Any:
+    device = jax.default_device.value or jax.local_devices()[0]
+    return jax.local_devices(backend=device)[0] if isinstance(device, str) else device
+
+
+def device_bytes() -> float:
+    """The free memory of the default device. A CPU reports none, since it uses the host's."""
+    stats = _default_device().memory_stats() or {}
+    return stats.get("bytes_limit", math.inf) - stats.get("bytes_in_use", 0)
+
+
+def fits_on_devices(num_bytes: int, count: int = 1) -> bool:
+    return 2 * num_bytes <= count * device_bytes()
+
+
+def check_memory(num_bytes: int, remedy: str, num_devices: int = 0) -> None:
+    """Refuse draws that are too large for the host, or for any devices that must hold them."""
+    size = f"The kept draws would take {num_bytes / 1e9:,.1f} GB, and must fit twice into the"
     if not fits_in_memory(num_bytes):
+        raise ValueError(f"{size} {available_bytes() / 1e9:,.1f} GB of memory. {remedy}")
+    if num_devices and not fits_on_devices(num_bytes, num_devices):
         raise ValueError(
-            f"The kept draws would take {num_bytes / 1e9:,.1f} GB, and must fit twice into the "
-            f"{available_bytes() / 1e9:,.1f} GB of memory. {remedy}"
+            f"{size} {num_devices * device_bytes() / 1e9:,.1f} GB that are free on the device. "
+            f"{remedy} Outside jax.jit and jax.vmap, rj.sample keeps such draws on the host."
         )

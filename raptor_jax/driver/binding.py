@@ -24,6 +24,10 @@ Call = Callable[[str, Callable[..., Tree], tuple], Tree]
 """Runs `program(*inputs)` for the named stage, and returns its outputs as NumPy arrays."""
 
 
+class NoSupportError(ValueError):
+    """The density was finite nowhere."""
+
+
 def cast(tree: Tree, dtype: Any) -> Tree:
     """Floats to `dtype` and signed integers to int32, so that a program sees one signature."""
 
@@ -120,7 +124,7 @@ def check_probe(domain: Domain, probe: Probe) -> None:
     if values[0] == np.inf:
         refuse_infinite(domain, points[:, 0])
     if not np.isfinite(values[0]):
-        raise ValueError(
+        raise NoSupportError(
             f"logdensity_fn must be finite somewhere, but was -inf or NaN at all {int(cost):,} "
             f"positions tried; it is {values[0]} at {describe(domain, points[:, 0])}. Pass a "
             "position or starts inside the support, or tighter bounds."

@@ -1,8 +1,10 @@
 """Densities that JAX cannot trace, called back on the host."""
 
 import contextlib
+import contextvars
 import dataclasses
 import functools
+import math
 import weakref
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -10,44 +12,47 @@ from typing import Any
 import jax
 import numpy as np
 
-from raptor_jax.base.backend import Array, Tree, flatten
+from raptor_jax.base.backend import Array, Tree, flatten, is_traced
 from raptor_jax.base.checks import check_callable
-from raptor_jax.space.layout import Layout
+from raptor_jax.driver.tracing.tickets import Ticket, calling
+from raptor_jax.space.layout import Layout, is_number_list
+from raptor_jax.space.rest import Rest
 
+Forms = dict["_BlackBox", Tree]
+"""The shapes of what each black box returns for one position, or `None` while they are unknown."""
 
-@dataclasses.dataclass(eq=False)
-class _Watch:
-    """XLA turns a callback's exception into text. While `sample` runs, the exception waits here
-    instead, and the remaining calls return at once."""
-
-    errors: list[BaseException] = dataclasses.field(default_factory=list)
-    is_used: bool = False
-
-
-_watches: list[_Watch] = []
+_forms: contextvars.ContextVar[Forms | None] = contextvars.ContextVar("forms", default=None)
 _black_boxes: weakref.WeakSet = weakref.WeakSet()
 
 
 @contextlib.contextmanager
-def watch() -> Iterator[Callable[[], None]]:
-    """Yields a function that raises the first exception from any black box."""
-    own = _Watch()
+def watch(ticket: Ticket) -> Iterator[Callable[[], None]]:
+    """Yields a function that raises the first exception from any of the ticket's black boxes."""
 
     def check() -> None:
-        if own.errors:
-            raise own.errors[0]
+        if ticket.errors:
+            raise ticket.errors[0]
 
-    _watches.append(own)
+    ticket.is_watched = True
     try:
         yield check
     except BaseException as error:
-        own.errors.append(error)
-        if own.is_used:  # let a program that is still running come to its end without the density
+        ticket.errors.append(error)
+        if ticket.callbacks:  # let a program that is still running come to its end
             with contextlib.suppress(Exception):
                 jax.block_until_ready(jax.live_arrays())
         raise
+
+
+@contextlib.contextmanager
+def rehearsal() -> Iterator[Forms]:
+    """In this block a black box notes what a plain call returns, and is then traced to match."""
+    forms: Forms = {}
+    token = _forms.set(forms)
+    try:
+        yield forms
     finally:
-        _watches.remove(own)
+        _forms.reset(token)
 
 
 def black_box(
@@ -60,7 +65,8 @@ def black_box(
 
     Args:
         fn: `fn(position, *args)` gives the log density. Its position has NumPy float64 leaves,
-            and NumPy data in `args` reaches it unrounded.
+            and NumPy data in `args` reaches it unrounded. Under `rj.sample(..., has_aux=True)` it
+            gives (log density, aux), where aux holds numbers or arrays of fixed shapes.
         vectorized: `fn` takes a batch of positions with a leading axis, and returns one value each.
         pool: anything with a `map(function, items)` method, such as a process pool, over which each
             batch is spread. Start processes with the "spawn" method: JAX does not survive a fork.
@@ -78,40 +84,20 @@ def black_box(
             "pool must have a map method and cannot be combined with vectorized=True, but got a "
             f"{type(pool).__name__} with vectorized={vectorized}. Pass one of the two."
         )
-    mapper = _Mapper(fn, vectorized, pool)
+    box = _BlackBox(fn, vectorized, pool)
 
     def logdensity_fn(position: Tree, *args: Any) -> Array:
-        position = jax.tree.map(jax.numpy.asarray, position)
-        layout = Layout.of(position)
+        rest = Rest.of(position)
+        position = jax.tree.map(jax.numpy.asarray, rest.removed(position))
+        layout, forms = Layout.of(position), _forms.get()
         dtype = layout.dtype if layout.dtype.kind == "f" else jax.dtypes.canonicalize_dtype(float)
-        leaves, structure = flatten(args)
-        arrays = {i: leaf for i, leaf in enumerate(leaves) if isinstance(leaf, jax.Array)}
-        ranks = {i: array.ndim for i, array in arrays.items()}
-        constants = [None if i in arrays else leaf for i, leaf in enumerate(leaves)]
-
-        def call_back(flat: Array, arrays: dict[int, Array]) -> np.ndarray:
-            flat, arrays = np.asarray(flat, np.float64), jax.tree.map(np.asarray, arrays)
-            # Under an outer vmap the args may vary too, along the leading batch axes.
-            batches = [array.shape[: array.ndim - ranks[i]] for i, array in arrays.items()]
-            shape = np.broadcast_shapes(flat.shape[:-1], *batches)
-            varying = np.broadcast_shapes((1,) * len(shape), *batches)
-            flat, values = np.broadcast_to(flat, (*shape, layout.size)), np.empty(shape)
-            for index in np.ndindex(varying):
-                own = list(constants)
-                for (i, array), batch in zip(arrays.items(), batches, strict=True):
-                    own[i] = array[tuple(np.minimum(index, np.array(batch, int) - 1))]
-                part = tuple(
-                    j if n > 1 else slice(None) for j, n in zip(index, varying, strict=True)
-                )
-                rows = flat[part].reshape(-1, layout.size)
-                found = mapper.guarded(layout, rows, structure.unflatten(own))
-                values[part] = found.reshape(np.shape(values[part]))
-            with np.errstate(over="ignore"):
-                return values.astype(dtype)
-
-        output = jax.ShapeDtypeStruct((), dtype)
-        flat = layout.flatten(position)
-        return jax.pure_callback(call_back, output, flat, arrays, vmap_method="expand_dims")
+        flat, build = layout.flatten(position), functools.partial(_position, layout, rest)
+        if forms is not None and not is_traced(flat, args):
+            output, forms[box] = box.rehearse(build, np.asarray(flat, np.float64), args, dtype)
+            return output
+        form = None if forms is None else forms.setdefault(box, None)
+        form = jax.ShapeDtypeStruct((), dtype) if form is None else form
+        return _call_back(box, build, form, flat, args)
 
     _black_boxes.add(logdensity_fn)
     return logdensity_fn
@@ -121,56 +107,136 @@ def is_black_box(function: Callable[..., Any]) -> bool:
     return any(function is other for other in _black_boxes)
 
 
-@dataclasses.dataclass(frozen=True)
-class _Mapper:
+def _call_back(box: "_BlackBox", build: Callable, form: Tree, flat: Array, args: tuple) -> Tree:
+    leaves, structure = flatten(args)
+    arrays = {i: leaf for i, leaf in enumerate(leaves) if isinstance(leaf, jax.Array)}
+    ranks = {i: array.ndim for i, array in arrays.items()}
+    constants = [None if i in arrays else leaf for i, leaf in enumerate(leaves)]
+
+    def on_host(flat: Array, arrays: dict[int, Array]) -> Tree:
+        flat, arrays = np.asarray(flat, np.float64), jax.tree.map(np.asarray, arrays)
+        # Under an outer vmap the args may vary too, along the leading batch axes.
+        batches = [array.shape[: array.ndim - ranks[i]] for i, array in arrays.items()]
+        shape = np.broadcast_shapes(flat.shape[:-1], *batches)
+        varying = np.broadcast_shapes((1,) * len(shape), *batches)
+        flat, outputs = np.broadcast_to(flat, (*shape, flat.shape[-1])), _blank(form, shape)
+        for index in np.ndindex(varying):
+            own = list(constants)
+            for (i, array), batch in zip(arrays.items(), batches, strict=True):
+                own[i] = array[tuple(np.minimum(index, np.array(batch, int) - 1))]
+            part = tuple(j if n > 1 else slice(None) for j, n in zip(index, varying, strict=True))
+            rows = flat[part].reshape(-1, flat.shape[-1])
+            found = box.guarded(build, form, rows, structure.unflatten(own))
+            for output, values in zip(outputs, found, strict=True):
+                output[part] = values.reshape(np.shape(output[part]))
+        return jax.tree.unflatten(jax.tree.structure(form), outputs)
+
+    return jax.pure_callback(on_host, form, flat, arrays, vmap_method="expand_dims")
+
+
+def _blank(form: Tree, shape: tuple[int, ...]) -> list[np.ndarray]:
+    """The leaves of the outputs for positions that lie outside the support."""
+    outputs = [np.zeros(shape + leaf.shape, leaf.dtype) for leaf in jax.tree.leaves(form)]
+    outputs[0][...] = -np.inf
+    return outputs
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class _BlackBox:
     fn: Callable[..., Any]
     vectorized: bool
     pool: Any
 
-    def guarded(self, layout: Layout, rows: np.ndarray, args: tuple) -> np.ndarray:
-        if not _watches:
-            return self._values(layout, rows, args, [])
-        # With runs in several threads there is no telling whose call this is, so all of them stop.
-        watches = list(_watches)
-        for own in watches:
-            own.is_used = True
+    def rehearse(self, build: Callable, flat: np.ndarray, args: tuple, dtype: Any) -> tuple:
+        """The output at one position, and its form if the log density is finite."""
+        shape = (1,) if self.vectorized else ()
+        output = _call(self.fn, args, shape, build(flat.reshape(*shape, -1)))
+        if not isinstance(output, tuple | list) or len(output) != 2:
+            value = _values(output, shape).reshape(())
+            return value, jax.ShapeDtypeStruct((), dtype) if np.isfinite(value) else None
+        value, (leaves, structure) = _values(output[0], shape).reshape(()), _aux(output[1])
+        leaves = [leaf.reshape(leaf.shape[len(shape) :]) for leaf in leaves]
+        form = jax.ShapeDtypeStruct((), dtype), jax.eval_shape(lambda: structure.unflatten(leaves))
+        return (value, structure.unflatten(leaves)), form if np.isfinite(value) else None
+
+    def guarded(self, build: Callable, form: Tree, rows: np.ndarray, args: tuple) -> list[Array]:
+        """The leaves of the outputs at each row."""
+        ticket, outputs = calling.get(), _blank(form, (len(rows),))
+        errors = ticket.errors if ticket and ticket.is_watched else None
+        shape = (len(rows),) if self.vectorized else ()
+        call = functools.partial(_call, self.fn, args, shape)
+        positions = list(map(build, [rows.copy()] if self.vectorized else rows.copy()))
         try:
-            return self._values(layout, rows, args, watches)
+            if errors:
+                return outputs
+            found = map(call, positions) if self.pool is None else self.pool.map(call, positions)
+            for index, output in enumerate(found):
+                _fill(outputs, slice(None) if self.vectorized else index, form, output, shape)
+                if errors:
+                    break
         except BaseException as error:
-            for own in watches:
-                own.errors.append(error)
-            return np.full(len(rows), -np.inf)
-
-    def _values(
-        self, layout: Layout, rows: np.ndarray, args: tuple, watches: list[_Watch]
-    ) -> np.ndarray:
-        def is_stopped() -> bool:
-            return bool(watches) and all(own.errors for own in watches)
-
-        if is_stopped():
-            return np.full(len(rows), -np.inf)
-        if self.vectorized:
-            return _call(self.fn, args, (len(rows),), layout.unflatten(rows.copy()))
-        call = functools.partial(_call, self.fn, args, ())
-        positions = [jax.tree.map(lambda x: x[()], layout.unflatten(row)) for row in rows.copy()]
-        if self.pool is not None:
-            return np.array(list(self.pool.map(call, positions)))
-        return np.array([-np.inf if is_stopped() else call(position) for position in positions])
+            if errors is None:
+                raise
+            errors.append(error)
+        return outputs
 
 
-def _call(fn: Callable[..., Any], args: tuple, shape: tuple, position: Tree) -> np.ndarray:
+def _position(layout: Layout, rest: Rest, flat: np.ndarray) -> Tree:
+    return rest.restored(jax.tree.map(lambda leaf: leaf[()], layout.unflatten(flat)))
+
+
+def _call(fn: Callable[..., Any], args: tuple, shape: tuple, position: Tree) -> Any:
     try:
-        output = fn(position, *args)
+        return fn(position, *args)
     except Exception as error:
         where = "the batch of positions" if shape else "the position"
         error.add_note(f"Raised by the black-box density at {where} {position!r}")
         raise
-    values = np.asarray(output)
-    if values.dtype.kind not in "iuf" or values.size != np.prod(shape):
+
+
+def _fill(outputs: list[np.ndarray], place: Any, form: Tree, output: Any, shape: tuple) -> None:
+    """Check what one call returned, and put it in its place."""
+    is_pair = isinstance(form, tuple) and isinstance(output, tuple | list) and len(output) == 2
+    values = _values(output[0] if is_pair else output, shape)
+    with np.errstate(over="ignore"):
+        outputs[0][place] = values
+    # Outside the support, the aux is never kept.
+    if not isinstance(form, tuple) or not np.isfinite(values).any():
+        return
+    leaves, structure = _aux(output[1] if is_pair else None)
+    if structure != jax.tree.structure(form[1]) or not all(
+        leaf.shape == shape + whole.shape[1:] and np.can_cast(leaf.dtype, whole.dtype, "same_kind")
+        for leaf, whole in zip(leaves, outputs[1:], strict=True)
+    ):
+        raise ValueError(
+            f"The black box must return one form of aux wherever it is finite, but gave {form[1]} "
+            f"for one position, and then {output!r:.200}. Keep the shapes and dtypes fixed."
+        )
+    for leaf, whole in zip(leaves, outputs[1:], strict=True):
+        whole[place] = leaf
+
+
+def _values(output: Any, shape: tuple) -> np.ndarray:
+    is_pair = isinstance(output, tuple) and len(output) == 2 and shape != (2,)
+    values = np.asarray(None if is_pair else output)
+    if values.dtype.kind not in "iuf" or values.size != math.prod(shape):
         wanted = f"one real number for each of the {shape[0]} positions" if shape else "a scalar"
         came = "None" if output is None else f"{values.dtype} of shape {values.shape}"
+        remedy = "Sum its terms over the parameters, and check the vectorized flag"
+        if is_pair:
+            came, remedy = "a pair", "For (log density, aux), pass has_aux=True to rj.sample"
         raise ValueError(
-            f"The black-box density must return {wanted}, but returned {came}. Sum its terms over "
-            "the parameters, and check the vectorized flag."
+            f"The black-box density must return {wanted}, but returned {came}. {remedy}."
         )
     return values.reshape(shape)
+
+
+def _aux(aux: Any) -> tuple[list[np.ndarray], Any]:
+    leaves, structure = flatten(aux, is_leaf=is_number_list)
+    for leaf in leaves:
+        if np.asarray(leaf).dtype.kind not in "biufc":
+            raise TypeError(
+                f"A black box's aux must hold numbers or arrays, but holds {leaf!r:.80}. Leave it "
+                "out, or return a code for it."
+            )
+    return list(map(np.asarray, leaves)), structure

@@ -7,14 +7,19 @@ import os
 import threading
 from collections.abc import Callable, Hashable
 from concurrent.futures import Future
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
 from jax import lax
+from jax.extend.backend import register_backend_cache
 
-from raptor_jax.base.backend import Array, Tree, full_precision, namespace
+from raptor_jax.base.backend import Array, Tree, full_precision, is_traced, is_x64, namespace
+from raptor_jax.driver.tracing.capturing import Capture
+from raptor_jax.driver.tracing.template import Template
 from raptor_jax.driver.waiting import in_background
+
+T = TypeVar("T")
 
 # The programs are many small kernels. On CPUs the first option and the last two halve the time to
 # compile them, and leave them about as fast. The second lets them use the widest vectors that the
@@ -78,6 +83,23 @@ class Program:
             lowered = self.trace(*args).lower()
             self._compiled[signature] = in_background(lowered.compile, _options())
         return self._compiled[signature]
+
+
+def compiled_for(build: Callable[[Template], T], captured: Capture) -> T:
+    """`build(template)`, from an earlier call if there was one with the same template."""
+    if not captured.template.is_reusable:
+        return build(captured.template)
+    arrays = [x for x in captured.operands.arrays if isinstance(x, jax.Array) and not is_traced(x)]
+    places = tuple(array.sharding for array in arrays if array.committed)
+    return _cached(build, captured.template, (is_x64(), jax.default_device.value, places))
+
+
+@functools.lru_cache(maxsize=32)
+def _cached(build: Callable[[Template], Any], template: Template, setting: Hashable) -> Any:
+    return build(template)
+
+
+register_backend_cache(_cached, "raptor_jax")  # so that `jax.clear_caches` empties it
 
 
 def num_cores() -> int:

@@ -5,8 +5,6 @@ import warnings
 from collections.abc import Callable
 from typing import Any
 
-import jax
-import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import PRNGKeyArray
 
@@ -16,7 +14,7 @@ from raptor_jax.diagnostics.advice import SamplingWarning
 from raptor_jax.driver.hosted import sample_hosted
 from raptor_jax.driver.inputs import read_domain
 from raptor_jax.driver.job import Job
-from raptor_jax.driver.result import Result
+from raptor_jax.driver.result import Result, with_rest
 from raptor_jax.driver.traced import sample_traced
 
 
@@ -52,12 +50,12 @@ def sample(
         key: a PRNG key or an integer seed.
         logdensity_fn: `logdensity_fn(position, *args)` is the log density, up to a constant.
         position: one position, any pytree of floats. It gives the structure and the dtype, and a
-            place to search around.
+            place to search around. Of an Equinox module, only the float arrays are sampled.
         bounds: (lower, upper), each shaped like a position. Ends may be infinite, a scalar stands
             for a whole leaf, and keys that a dict leaves out are unbounded.
         starts: positions with a leading axis of any length, such as known modes or prior draws.
         periodic: booleans shaped like a position. The period is upper - lower.
-        args: further arguments. Arrays and floats in it are traced, so new data compiles nothing.
+        args: further arguments. Arrays and floats in it are traced.
         has_aux: `logdensity_fn` returns (log density, aux), and `Result.aux` keeps aux.
         num_chains: the number of chains that draw.
         num_draws: the draws kept from each chain.
@@ -95,21 +93,22 @@ def sample(
         effort=effort,
         mesh=mesh,
     )
-    if checkpoint is None:
-        checks.check_memory(
-            job.num_bytes, "Keep fewer draws with a larger thin, or pass checkpoint."
-        )
+    return perform(job, progress, checkpoint)
 
-    is_inside_jit = is_traced(jax.device_put(np.zeros(())))
-    if is_inside_jit or job.programs.is_traced or is_traced(job.key, job.data, domain.hints):
-        if num_components is None or checkpoint is not None:
-            raise ValueError(
-                "Under jax.jit or jax.vmap, sample needs num_components and cannot use checkpoint, "
-                f"but got num_components={num_components} and checkpoint={checkpoint!r}. Allow a "
-                "component for every mode, and a few more for curved ones."
-            )
-        return sample_traced(job)
-    result = sample_hosted(job, progress, checkpoint)
-    for sentence in result.warnings:
-        warnings.warn(sentence, SamplingWarning, stacklevel=2)
-    return result
+
+def perform(job: Job, progress: bool, checkpoint: str | os.PathLike | None) -> Result:
+    """Run on the host, or inside the caller's trace. Warnings point to the caller's caller."""
+    is_inline = job.density.is_traced or is_traced(job.key, job.domain.space, job.domain.hints)
+    if checkpoint is None:
+        remedy = "Keep fewer draws with a larger thin, or pass checkpoint."
+        checks.check_memory(job.num_bytes, remedy, (job.mesh.size if job.mesh else 1) * is_inline)
+    if is_inline and (job.num_components is None or checkpoint is not None):
+        raise ValueError(
+            "Under jax.jit or jax.vmap, sample needs num_components and cannot use checkpoint, "
+            f"but got num_components={job.num_components} and checkpoint={checkpoint!r}. Allow a "
+            "component for every mode, and a few more for curved ones."
+        )
+    result = sample_traced(job) if is_inline else sample_hosted(job, progress, checkpoint)
+    for sentence in [] if is_inline else result.warnings:
+        warnings.warn(sentence, SamplingWarning, stacklevel=3)
+    return with_rest(result, job.domain.rest)

@@ -1,6 +1,7 @@
 """`sample` driven from the host, one compiled program at a time."""
 
 import contextlib
+import dataclasses
 import functools
 import os
 from collections.abc import Callable, Iterator
@@ -8,7 +9,6 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-import threadpoolctl
 
 from raptor_jax.base import streams
 from raptor_jax.base.backend import Tree
@@ -63,23 +63,18 @@ class _Host(NamedTuple):
         return outputs
 
     def problem(self, call: Call, is_differentiable: bool = False) -> Problem:
-        return bind(self.job, jax.device_put(self.job.data), call, is_differentiable)
+        return bind(self.job, self.job.data, call, is_differentiable)
 
 
 @contextlib.contextmanager
 def _hosting(job: Job, is_shown: bool) -> Iterator[_Host]:
-    # The bookkeeping masks infinities and NaNs as XLA would meet them, without complaint. Its
-    # products are small, and BLAS threads that spin between them would starve XLA's.
+    # The bookkeeping masks infinities and NaNs as XLA would meet them, without complaint.
     with (
         np.errstate(all="ignore"),
-        _blas().limit(limits=1, user_api="blas"),
-        callbacks.watch() as check,
+        callbacks.watch(job.density.ticket) as check,
         Progress(is_shown and jax.process_index() == 0) as progress,
     ):
-        yield _Host(job, progress, check)
-
-
-_blas = functools.cache(threadpoolctl.ThreadpoolController)
+        yield _Host(dataclasses.replace(job, data=jax.device_put(job.data)), progress, check)
 
 
 def _warm_up(host: _Host, store: Store) -> tuple[Frozen, bool]:
@@ -92,7 +87,7 @@ def _warm_up(host: _Host, store: Store) -> tuple[Frozen, bool]:
     found = probe(host.problem(host.call), streams.fold(job.key, 100))
     check_probe(job.domain, found)
     store.introduce(found.points, found.values)
-    problem = host.problem(call, job.programs.is_differentiable(job.data, job.sizes.population))
+    problem = host.problem(call, job.programs.is_differentiable)
     _compile_ahead(job, problem, found)
     if problem.is_differentiable:
         found = found._replace(cost=found.cost + problem.population * problem.gradient_cost)
@@ -106,7 +101,7 @@ def _compile_ahead(job: Job, problem: Problem, found: Probe) -> None:
     """With a core to spare, start on the programs that warm-up will ask for."""
     if compiling.num_cores() < 2:
         return
-    dtype, data = job.domain.layout.dtype, jax.device_put(job.data)
+    dtype, data = job.domain.layout.dtype, job.data
     points = found.points.astype(dtype)
     job.programs.climb.prepare(problem.is_differentiable, data, points, points, points, np.int32(1))
     fit = first_fit(problem, found)

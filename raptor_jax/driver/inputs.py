@@ -10,6 +10,7 @@ from raptor_jax.base.backend import Array, Tree, is_traced, namespace
 from raptor_jax.base.checks import check_dimension
 from raptor_jax.space.bounds import Space
 from raptor_jax.space.layout import Layout, as_floats, batch_size, is_number_list
+from raptor_jax.space.rest import Rest
 from raptor_jax.warmup.problem import Hints
 
 
@@ -17,13 +18,22 @@ class Domain(NamedTuple):
     layout: Layout
     space: Space
     hints: Hints
-    given: list[Array]
-    """The position and the starts, flat and on the user's scale."""
+    given: dict[str, list[Array]]
+    """The places to search from as the user gave them, under the name that a message would use."""
+    rest: Rest
 
 
 def read_domain(position: Tree, bounds: Any, starts: Tree, periodic: Tree) -> Domain:
     """Check the four against each other, and put them on the flat unconstrained scale."""
     ends = _read_pair(bounds)
+    is_listed = isinstance(starts, list) and not isinstance(position, list)
+    first = starts[0] if is_listed and starts else starts
+    rest = Rest.of(first if position is None else position)
+    position, periodic, ends = (
+        *map(rest.removed, (position, periodic)),
+        tuple(map(rest.removed, ends)),
+    )
+    starts = list(map(rest.removed, starts)) if is_listed else rest.removed(starts)
     if position is not None:
         position = as_floats("position", position)
     if starts is not None:
@@ -51,7 +61,8 @@ def read_domain(position: Tree, bounds: Any, starts: Tree, periodic: Tree) -> Do
             "sample needs a position, finite bounds or starts, but got only bounds that are "
             f"infinite for {layout.names[np.argmin(space.is_finite)]}. Add a position."
         )
-    return Domain(layout, space, _hints(space, given), list(given.values()))
+    places = {"position or starts": list(given.values())}
+    return Domain(layout, space, _hints(space, given), places, rest)
 
 
 def _hints(space: Space, given: dict[str, Array]) -> Hints:

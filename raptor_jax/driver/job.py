@@ -11,9 +11,12 @@ from jax.sharding import Mesh
 from raptor_jax.base import checks, streams
 from raptor_jax.base.backend import Array, Tree, is_traced
 from raptor_jax.driver.callbacks import is_black_box
+from raptor_jax.driver.compiling import compiled_for
+from raptor_jax.driver.density import capture_density
 from raptor_jax.driver.inputs import Domain
-from raptor_jax.driver.programs import Data, Programs, programs_for, split_args
+from raptor_jax.driver.programs import Data, Programs
 from raptor_jax.driver.records import Kept
+from raptor_jax.driver.tracing.capturing import Arguments, Capture, split_args
 from raptor_jax.samplers.sharding import check_mesh
 from raptor_jax.warmup.settings import Sizes
 
@@ -24,8 +27,8 @@ class Job:
     programs: Programs
     data: Data
     domain: Domain
-    constants: list[Any]
-    """The leaves of `args` that are not traced."""
+    density: Capture
+    arguments: Arguments
     has_aux: bool
     num_chains: int
     num_draws: int
@@ -66,11 +69,10 @@ class Job:
         checks.check_range("effort", effort, 0.01, 1000)
         check_mesh(mesh, num_chains)
         arguments = split_args(args, is_exact=is_black_box(logdensity_fn))
-        programs, data = programs_for(
-            logdensity_fn, arguments, has_aux, domain.layout, domain.space
-        )
+        density = capture_density(logdensity_fn, arguments, has_aux, domain)
+        programs, data = compiled_for(Programs, density), Data(domain.space, density.operands)
         sizes = num_chains, num_draws, thin, num_components, float(effort)
-        return cls(words, programs, data, domain, arguments.constants, has_aux, *sizes, mesh)
+        return cls(words, programs, data, domain, density, arguments, has_aux, *sizes, mesh)
 
     @property
     def sizes(self) -> Sizes:

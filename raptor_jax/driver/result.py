@@ -1,8 +1,7 @@
 """What `sample` returns."""
 
 import dataclasses
-import functools
-import warnings
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import jax
@@ -10,20 +9,25 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from raptor_jax.base.backend import Array, Tree, is_traced, namespace, take
-from raptor_jax.base.checks import fits_in_memory
-from raptor_jax.base.extras import import_extra
+from raptor_jax.base.checks import fits_in_memory, fits_on_devices
 from raptor_jax.diagnostics.advice import Figures, advise, describe_search
 from raptor_jax.diagnostics.evidence import Evidence
 from raptor_jax.diagnostics.mixing import Mixing, label_means, mixing
 from raptor_jax.diagnostics.summary import summarize
+from raptor_jax.driver.arviz import Description, as_arviz
 from raptor_jax.driver.records import Kept, Totals, assess
 from raptor_jax.driver.tables import Table, as_html, as_text, shortened
 from raptor_jax.mixture.gaussian import Mixture
 from raptor_jax.space.bounds import Space
 from raptor_jax.space.layout import Layout
+from raptor_jax.space.rest import Rest
 from raptor_jax.warmup.plan import Frozen
 
 _MAX_ROWS = 20
+_CHILDREN = (
+    *("draws", "logdensity", "aux", "mode", "is_accepted", "mixture", "num_evaluations"),
+    *("_details", "_model"),
+)
 
 
 class Modes(NamedTuple):
@@ -50,14 +54,7 @@ class _Details(NamedTuple):
     """Of the draws, when they are a function of what was sampled: see `transformed`."""
 
 
-@functools.partial(
-    jax.tree_util.register_dataclass,
-    data_fields=[
-        *("draws", "logdensity", "aux", "mode", "is_accepted", "mixture", "num_evaluations"),
-        "_details",
-    ],
-    meta_fields=["_layout"],
-)
+@jax.tree_util.register_pytree_with_keys_class
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class Result:
     """The draws of `rj.sample`, and what they say.
@@ -84,6 +81,28 @@ class Result:
     num_evaluations: Any
     _details: _Details
     _layout: Layout
+    _rest: Rest = dataclasses.field(default_factory=Rest)
+    _model: Description = dataclasses.field(default_factory=Description)
+
+    def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Tree]], tuple]:
+        fields = vars(self) | {"draws": self._sampled, "_model": self._model.for_pytree()}
+        children = [(jax.tree_util.GetAttrKey(name), fields[name]) for name in _CHILDREN]
+        return children, (self._layout, self._rest)
+
+    @classmethod
+    def tree_unflatten(cls, static: tuple, children: Iterable[Tree]) -> "Result":
+        fields = dict(zip(_CHILDREN, children, strict=True))
+        fields["draws"] = static[1].restored(fields["draws"])
+        return cls(**fields, _layout=static[0], _rest=static[1])
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Release 0.1 pickled fewer fields."""
+        vars(self).update({"_rest": Rest(), "_model": Description()} | state)
+
+    @property
+    def _sampled(self) -> Tree:
+        """The draws, less what was only carried along."""
+        return self._rest.removed(self.draws)
 
     @property
     def names(self) -> list[str]:
@@ -123,10 +142,10 @@ class Result:
         figures = self._details.figures
         means = self._shown.unflatten(self._details.mode_means)
         modes = Modes(figures.modes.mean, figures.modes.error, means, figures.crossings)
-        if is_traced(self) or self.logdensity.ndim > 2:
-            return modes
-        modes = jax.device_get(modes)
-        return take(modes, modes.weights > 0)
+        if not is_traced(self) and self.logdensity.ndim == 2:
+            modes = jax.device_get(modes)
+            modes = take(modes, modes.weights > 0)
+        return modes._replace(means=self._rest.restored(modes.means))
 
     def log_evidence(self) -> Evidence:
         """The log of the integral of exp(logdensity_fn), as `.value` and `.error`."""
@@ -154,38 +173,29 @@ class Result:
         self._check_single("summary")
         columns = (
             leaf[(slice(None), slice(None), *index)]
-            for leaf in map(np.asarray, jax.tree.leaves(self.draws))
+            for leaf in map(np.asarray, jax.tree.leaves(self._sampled))
             for index in np.ndindex(leaf.shape[2:])
         )
         return Table(name=self.names, **summarize(columns))
 
-    def to_arviz(self) -> Any:
+    def to_arviz(self, log_likelihood: bool | None = None) -> Any:
         """The run as ArviZ data: `InferenceData` in ArviZ 0.23, a `DataTree` from 1.0.
 
         The posterior group holds the named variables, and any aux values beside them. The
-        sample_stats group holds lp, acceptance_rate (0 or 1 for each draw) and mode.
+        sample_stats group holds lp, acceptance_rate (0 or 1 for each draw) and mode. A NumPyro
+        model's result also has observed_data and log_likelihood, and its plates name the
+        dimensions. The log likelihood's terms are computed when they are read.
+
+        Args:
+            log_likelihood: whether to include that group. By default it is included if all of it
+                would fit in memory. If not, pass `True`, and read it a part at a time.
         """
         self._check_single("to_arviz")
-        arviz = import_extra("arviz", "arviz")
-        posterior = dict(zip(self._shown.leaf_names, jax.tree.leaves(self.draws), strict=True))
-        for path, leaf in jax.tree.leaves_with_path(self.aux):
-            name = jax.tree_util.keystr(path, simple=True, separator=".")
-            is_named = bool(path) and not isinstance(path[0], jax.tree_util.SequenceKey)
-            posterior[name if is_named and name not in posterior else f"aux_{name}".rstrip("_")] = (
-                leaf
-            )
+        names, draws = self._shown.leaf_names, jax.tree.leaves(self._sampled)
         accepted = np.asarray(self.is_accepted, np.float32)
         statistics = {"lp": self.logdensity, "acceptance_rate": accepted, "mode": self.mode}
-        groups = {"posterior": posterior, "sample_stats": statistics}
-        groups = {
-            key: {k: np.asarray(v) for k, v in group.items()} for key, group in groups.items()
-        }
-        with warnings.catch_warnings():
-            # ArviZ takes more chains than draws for swapped axes.
-            warnings.filterwarnings("ignore", "More chains|Found chain dimension")
-            if int(arviz.__version__.split(".")[0]) >= 1:
-                return arviz.from_dict(groups)
-            return arviz.from_dict(**groups)
+        variables = list(zip(names, draws, strict=True))
+        return as_arviz(variables, self.aux, statistics, self._model, log_likelihood)
 
     def __repr__(self) -> str:
         return as_text(self._parts())
@@ -204,7 +214,7 @@ class Result:
         modes, (value, error) = self.modes(), self.log_evidence()
         found = self._details.transformed or take(self._details.figures.parameters, slice(-1))
         found = jax.device_get(found)
-        means = self._shown.flatten(modes.means).T
+        means = self._shown.flatten(self._rest.removed(modes.means)).T
         # The coordinates that best tell the modes apart.
         with np.errstate(all="ignore"):
             telling = np.sort(np.argsort(-np.ptp(means, axis=1) / found.deviation, stable=True)[:4])
@@ -260,14 +270,21 @@ def finish(
     if not is_traced(kept):
         cost = int(cost)
         mixture = jax.device_put(take(mixture, mixture.weights > 0) if is_trimmed else mixture)
-        # Draws that outgrow memory stay on disk, as read-only maps.
-        if fits_in_memory(sum(leaf.nbytes for leaf in jax.tree.leaves(kept))):
+        # Draws that outgrow the device stay on the host, or on disk as read-only maps.
+        size = sum(leaf.nbytes for leaf in jax.tree.leaves(kept))
+        if fits_in_memory(size) and fits_on_devices(size):
             arrays = jax.tree.map(_on_device, arrays)
     fields: tuple = *arrays, mixture, cost, _Details(figures, means, space), layout
     return Result(*fields)
 
 
-def transformed(result: Result, draws: Tree, logdensity: Array, aux: Tree) -> Result:
+def with_rest(result: Result, rest: Rest) -> Result:
+    return dataclasses.replace(result, draws=rest.restored(result.draws), _rest=rest)
+
+
+def transformed(
+    result: Result, draws: Tree, logdensity: Array, aux: Tree, model: Description
+) -> Result:
     """`result` with draws that are any function of its own. The mixture and warnings are kept."""
     host = (draws, result.mode) if is_traced(result) else jax.device_get((draws, result.mode))
     flat, size = Layout.of(draws, 2).flatten(host[0]), len(result._details.mode_means)
@@ -279,7 +296,7 @@ def transformed(result: Result, draws: Tree, logdensity: Array, aux: Tree) -> Re
     found = found._replace(rhat=found.rhat + blank, effective_size=found.effective_size + blank)
     details = result._details._replace(mode_means=means, transformed=found)
     return dataclasses.replace(
-        result, draws=draws, logdensity=logdensity, aux=aux, _details=details
+        result, draws=draws, logdensity=logdensity, aux=aux, _details=details, _model=model
     )
 
 

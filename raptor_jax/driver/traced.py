@@ -19,6 +19,7 @@ from raptor_jax.driver.programs import Course, Data
 from raptor_jax.driver.result import Result, finish
 from raptor_jax.samplers.frozen import CHUNK
 from raptor_jax.space.layout import Layout
+from raptor_jax.space.rest import Rest
 from raptor_jax.warmup.plan import warm_up
 from raptor_jax.warmup.problem import Hints
 from raptor_jax.warmup.search.starts import probe
@@ -27,21 +28,22 @@ from raptor_jax.warmup.search.starts import probe
 def sample_traced(job: Job) -> Result:
     """Under `jax.vmap` alone this is one program too, and a second call compiles nothing."""
     cache = job.programs.whole_runs
-    name = (job.num_chains, job.num_draws, job.thin, job.num_components, job.effort, job.mesh)
+    sizes = job.num_chains, job.num_draws, job.thin, job.num_components, job.effort
+    name = *sizes, job.mesh, job.domain.layout
     if name not in cache:
-        no_arrays: dict[str, Any] = {"key": None, "data": None, "domain": None}
+        no_arrays: dict[str, Any] = dict.fromkeys(["key", "data", "domain", "density", "arguments"])
         settings = dataclasses.replace(job, **no_arrays)
         cache[name] = jax.jit(functools.partial(_sample, settings, job.domain.layout))
-    return cache[name](job.key, job.data, job.domain.hints)
+    data = Data(job.domain.space, job.density.lasting_operands)
+    return cache[name](job.key, data, job.domain.hints)
 
 
 @full_precision
 def _sample(settings: Job, layout: Layout, key: Array, data: Data, hints: Hints) -> Result:
     job = dataclasses.replace(
-        settings, key=key, data=data, domain=Domain(layout, data.space, hints, [])
+        settings, key=key, data=data, domain=Domain(layout, data.space, hints, {}, Rest())
     )
-    is_differentiable = job.programs.is_differentiable(job.data, job.sizes.population)
-    problem = bind(job, job.data, None, is_differentiable)
+    problem = bind(job, job.data, None, job.programs.is_differentiable)
     with np.errstate(all="ignore"):
         frozen = warm_up(problem, key, probe(problem, streams.fold(key, 100)), job.num_chains)
     frozen = jax.tree.map(jnp.asarray, cast(frozen, layout.dtype))

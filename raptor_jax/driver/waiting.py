@@ -23,4 +23,9 @@ def in_background(function: Callable[..., Any], *args: Any) -> Future:
         with jax.enable_x64(has_x64):
             return function(*args)
 
-    return _workers.submit(perform)
+    try:
+        return _workers.submit(perform)
+    except RuntimeError:  # the main thread has ended, and no other hears Ctrl-C
+        future: Future = Future()
+        future.set_result(perform())
+        return future

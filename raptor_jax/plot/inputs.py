@@ -40,7 +40,7 @@ def as_chains(source: Any, modes: Any, names: Sequence[str] | None) -> Chains:
     if isinstance(source, Result):
         modes = source.mode if modes is None else modes
         names = source.names if names is None else names
-        source = source.draws
+        source = source._sampled
     leaves = [np.asarray(leaf) for leaf in jax.tree.leaves(source)]
     shapes = [leaf.shape for leaf in leaves]
     if len({shape[:2] for shape in shapes}) != 1 or len(shapes[0]) < 2 or 0 in shapes[0][:2]:
@@ -87,7 +87,7 @@ def as_components(
 def component_modes(result: Result) -> np.ndarray:
     """For each component, the mode of the draw that lies nearest its mean."""
     step = max(result.mode.size // 20_000, 1)
-    draws, modes = jax.tree.map(lambda x: np.asarray(x)[:, ::step], (result.draws, result.mode))
+    draws, modes = jax.tree.map(lambda x: np.asarray(x)[:, ::step], (result._sampled, result.mode))
     mixture, space = jax.device_get((result.mixture, result._details.space))
     free = space.unconstrain(result._layout.flatten(draws).reshape(modes.size, -1).T)
     nearest = []

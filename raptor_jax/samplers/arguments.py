@@ -1,6 +1,7 @@
 """Checks on what `init` is given. Checks on values are skipped when they are traced."""
 
-from collections.abc import Callable
+import contextlib
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -20,10 +21,11 @@ def abstract_position(layout: Layout) -> Tree:
     return layout.structure.unflatten(leaves)
 
 
-def trace_density(logdensity_fn: Callable, *arguments: Any) -> Any:
-    """The shapes that the density returns, or an error that says why JAX cannot follow it."""
+@contextlib.contextmanager
+def tracing_density() -> Iterator[None]:
+    """If JAX cannot follow the density in this block, the error says why."""
     try:
-        return jax.eval_shape(logdensity_fn, *arguments)
+        yield
     except Exception as error:
         # NumPy wraps some of these in errors of its own.
         if not any(isinstance(cause, _TRACING_ERRORS) for cause in (error, error.__cause__)):

@@ -75,7 +75,8 @@ class Sampler:
             global_covariance = arguments.checked_global_covariance(global_covariance, layout)
 
         position = arguments.abstract_position(layout)
-        arguments.check_scalar(arguments.trace_density(self._logdensity_fn, position))
+        with arguments.tracing_density():
+            arguments.check_scalar(jax.eval_shape(self._logdensity_fn, position))
         logdensity = self._evaluate(positions)
         arguments.check_chains(layout.flatten(positions), logdensity)
         state = self._begin(
@@ -162,6 +163,7 @@ def run(
     check_memory(
         num_chains * (num_steps // thin) * draw_bytes // jax.process_count(),
         "Raise thin, split the run into several calls, or use rj.sample with a checkpoint.",
+        1 if mesh is None else max(len(mesh.local_devices), 1),
     )
     length = adapt_every if adapt else _BLOCK_LENGTH
     return sampler._run(state, num_steps, thin, bool(adapt), length, mesh)

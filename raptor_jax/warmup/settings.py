@@ -80,7 +80,7 @@ OPEN_SHARES = 0.1, 0.5, 0.2, 0.1, 0.1  # enough of each to measure its merit
 MERIT_POWER = 3  # the best move gets most of the work, but noise does not starve a close second
 WORK_FLOORS = 0.04, 0.15, 0.1, 0.01, 0.1  # each move rescues chains from some kind of misfit
 LEAST_GRADIENT_SHARE = 0.04  # of the steps, so that the next round can still measure it
-GRADIENT_DIMENSION = 8  # in fewer, the gradient move does not repay its compilation
+GRADIENT_DIMENSION = 32  # in fewer, the local move mixes as well for fewer calls
 STEP_RULES = (0.3, 0.6, 100.0), (0.4, 0.5, 3.0), (0.65, 0.3, 1.3)
 """For the walk, local and gradient steps: the best acceptance rate, the gain, and the limit."""
 LEAST_STEP = 1e-4  # a step that has shrunk further would take too many rounds to recover

@@ -1,18 +1,22 @@
 """NumPy densities."""
 
+import itertools
 import multiprocessing
 import pickle
+import threading
 from concurrent.futures import ThreadPoolExecutor
 
 import jax
 import numpy as np
 import pytest
+import threadpoolctl
 from monte_carlo import assert_moments
 
 import raptor_jax as rj
 
 BOUNDS = {"x": -9.0, "rate": 0.0}, {"x": 9.0, "rate": np.inf}
 OPTIONS = {"bounds": BOUNDS, "num_chains": 32, "num_draws": 300, "effort": 0.1, "progress": False}
+QUICK = {"num_chains": 32, "num_draws": 100, "effort": 0.1, "progress": False}
 POSITION = {"x": 0.0, "rate": 1.0}
 
 
@@ -97,3 +101,69 @@ def test_numpy_data_arrives_unrounded():
 
 def report(x, dates, step):
     raise LookupError(f"{float(dates[0])} {step} ")
+
+
+def with_extras(x):
+    if np.ndim(x) == 0 and x < 0:
+        return -np.inf
+    return np.where(x < 0, -np.inf, -x), {
+        "twice": 2 * x,
+        "powers": np.stack([x, x**2], -1),
+        "far": x > 1,
+    }
+
+
+@pytest.mark.parametrize("vectorized", [False, True])
+def test_extra_values_belong_to_their_draws(vectorized):
+    box = rj.black_box(with_extras, vectorized)
+    logdensity_fn = box if vectorized else lambda x: box(x)
+    result = rj.sample(0, logdensity_fn, -1.0, has_aux=True, **QUICK)
+    x = np.asarray(result.draws)
+    assert_moments(x, 1, 1)
+    np.testing.assert_array_equal(result.aux["far"], x > 1)
+    np.testing.assert_allclose(result.aux["powers"], np.stack([x, x**2], -1), rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("fn", "has_aux", "message"),
+    [
+        (with_extras, False, "returned a pair.*has_aux=True"),
+        (lambda x: -x * x, True, "must return a pair"),
+        (lambda x: (-x * x, "text"), True, "aux must hold numbers"),
+        (lambda x: (-x * x, 0 if x == 1 else x), True, "one form of aux"),
+    ],
+)
+def test_extra_values_of_the_wrong_form_are_refused(fn, has_aux, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        rj.sample(0, rj.black_box(fn), 1.0, has_aux=has_aux, **QUICK)
+
+
+def blas_threads():
+    return {
+        pool["num_threads"]
+        for pool in threadpoolctl.threadpool_info()
+        if pool["user_api"] == "blas"
+    }
+
+
+def test_runs_in_threads_keep_their_errors_apart_and_leave_blas_alone():
+    seen, together = set(), threading.Barrier(2, timeout=120)
+
+    def run(is_faulty):
+        calls = itertools.count()
+
+        def density(x):
+            if (number := next(calls)) == 0:
+                together.wait()
+            if number < 20:
+                seen.update(blas_threads())
+            return 1 // (not is_faulty) * -(x**2) / 2
+
+        return rj.sample(0, rj.black_box(density, vectorized=True), 1.0, **QUICK)
+
+    with threadpoolctl.threadpool_limits(2, "blas"), ThreadPoolExecutor(2) as pool:
+        wanted = blas_threads()
+        sound, faulty = pool.submit(run, False), pool.submit(run, True)
+        assert isinstance(faulty.exception(), ZeroDivisionError)
+        assert_moments(sound.result().draws, 0, 1)
+        assert seen == blas_threads() == wanted == {2}

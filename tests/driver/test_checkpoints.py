@@ -1,10 +1,14 @@
 """Checkpoints: resuming, extending, surviving mishaps in real processes, and refusing."""
 
 import builtins
+import errno
+import fcntl
 import json
+import os
 import resource
 import shutil
 import signal
+import stat
 import subprocess
 import sys
 import time
@@ -20,6 +24,7 @@ from monte_carlo import LIMIT, assert_moments
 
 import raptor_jax as rj
 from raptor_jax.base import checks
+from raptor_jax.driver.checkpoints import locking
 from raptor_jax.samplers.frozen import CHUNK
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
@@ -153,6 +158,41 @@ def test_a_write_that_the_system_refuses_loses_nothing(tmp_path, unbroken):
         resource.setrlimit(resource.RLIMIT_FSIZE, limits)
     assert num_saved(tmp_path) == 3 * CHUNK
     assert_same(sample(tmp_path), unbroken)
+
+
+@pytest.mark.parametrize("code", [errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP, None])
+def test_without_flock_a_marker_keeps_other_runs_out_until_its_owner_dies(tmp_path, code):
+    refuse = f"import fcntl, os\ndef flock(*_): raise OSError({code}, 'no')\nfcntl.flock = flock"
+    program = f"""import pathlib, runpy, sys
+{refuse if code else "sys.modules['fcntl'] = None"}
+locked = runpy.run_path({locking.__file__!r})["locked"]
+with locked(pathlib.Path({str(tmp_path)!r})):
+    print("held", flush=True)
+    sys.stdin.read()"""
+    command, pipes = (
+        [sys.executable, "-c", program],
+        {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE},
+    )
+    with subprocess.Popen(command, **pipes) as owner:
+        assert owner.stdout.readline().strip() == b"held"
+        refusal = subprocess.run(command, input=b"", capture_output=True).stderr
+        assert b"another machine, delete" in refusal
+        owner.kill()
+    assert subprocess.check_output(command, input=b"").strip() == b"held"
+    assert locking.MARKER not in contents(tmp_path)
+
+
+def test_a_run_saves_where_folders_can_be_neither_locked_nor_synced(
+    tmp_path, unbroken, monkeypatch
+):
+    def refuse(descriptor, *flags):
+        if flags or stat.S_ISDIR(os.fstat(descriptor).st_mode):
+            raise OSError(errno.EINVAL, "Invalid argument")
+
+    monkeypatch.setattr(fcntl, "flock", refuse)
+    monkeypatch.setattr(os, "fsync", refuse)
+    sample(tmp_path)
+    assert_same(rj.load(tmp_path), unbroken)
 
 
 def tilted(position, centre):

@@ -14,7 +14,6 @@ from monte_carlo import LIMIT, assert_moments
 
 import raptor_jax as rj
 from raptor_jax.driver.checkpoints import trees
-from raptor_jax.driver.fingerprint import fingerprint
 from raptor_jax.driver.inputs import read_domain
 from raptor_jax.space.bounds import Space
 
@@ -103,28 +102,3 @@ def test_results_follow_a_shift_and_rescaling_of_the_target(offset, log_scale):
     assert_moments(result.draws, shift - 2 * scale, 13**0.5 * scale)
     value, error = result.log_evidence()
     assert abs(value - np.log(8 * np.pi * scale.prod())) < LIMIT * error
-
-
-SETTINGS = {"width": 1.0}
-
-
-class Model:
-    def __init__(self):
-        self.data = np.zeros(3)
-
-    def __call__(self, x):
-        return self.helper(x)
-
-    def helper(self, x):
-        return (x - self.data).sum() / SETTINGS["width"]
-
-
-def test_a_fingerprint_follows_all_the_data_that_a_density_can_reach(monkeypatch):
-    model = Model()
-    marks = [fingerprint(lambda x: model(x)) for _ in range(2)]
-    assert marks[0] == marks[1]
-    before = fingerprint(model)
-    model.data[1] = 1
-    changed = fingerprint(model)
-    monkeypatch.setitem(SETTINGS, "width", 2.0)
-    assert len({before, changed, fingerprint(model)}) == 3

@@ -27,6 +27,12 @@ def read(tmp_path, content):
         "Counts of LOH\nx1,n1\n1.0,10.0 # first\n0.000e+00,2.300e+01\n",
         "sep=;\n1,0;10,0\n0;23\n",
         "événements\tessais\n1\t10\n0\t23\n".encode("cp1252"),
+        "trials,events\n10,1\n23,0\n",
+        "n x\n10\t1\n23 0\n",
+        'Notes,Number of trials,id,LOH events\n"a; # b,\nc",10,7,1\n,23,8,0\n',
+        "n_events;n_trials;note\n1;10;2 runs, one lost\n0;23\n",
+        "events trials note\n1 10 seen 3 times\n0 23\n",
+        ",trials,events\n0,10,1\n1,23,0\n",
         "events trials\r\n1 10\r\n0 23\r\n".encode("utf-16"),
     ],
 )
@@ -39,6 +45,10 @@ def test_reader_accepts_the_usual_forms(tmp_path, content):
     [
         ("x n\n1 10\n\n11 10\n", "line 4.*11 events exceed 10 trials"),
         ("1 10\n2\n", "line 2.*2 columns but found 1"),
+        ("a,b,c\n1,10,4\n", "line 2.*name those two columns"),
+        ("x,y,n\n1,2,4\n", "line 1.*several columns"),
+        ("events trials\n1 10 20\n", "line 2.*found 3"),
+        ('events,trials,note\n1,10,"open\n0,23,\n', "not closed"),
         ("1,10,4\n", "line 1.*found 3"),
         ("1 ten\n2 10\n", "line 1.*'ten'"),
         ("1 10\nNA NA\n", "line 2.*'NA'"),

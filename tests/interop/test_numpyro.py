@@ -17,7 +17,8 @@ from numpyro import distributions as dist  # noqa: E402
 from numpyro.infer import MCMC, Predictive  # noqa: E402
 
 from raptor_jax.interop.numpyro import RAPTOR, kernel, sample_model  # noqa: E402
-from raptor_jax.interop.numpyro.model import Model, as_density  # noqa: E402
+from raptor_jax.interop.numpyro.jobs import job_for  # noqa: E402
+from raptor_jax.interop.numpyro.model import Model  # noqa: E402
 from raptor_jax.interop.numpyro.prior import survey_prior  # noqa: E402
 
 COUNTS, EVENTS, READING = np.array([12, 5, 3]), np.array([4, 19]), 1.0
@@ -182,18 +183,23 @@ def grouped(groups):
 
 def test_starts_join_the_prior_draws_and_data_may_set_shapes():
     bound, key = Model(grouped, (np.array([0, 1, 1]),), {}), np.zeros(2, np.uint32)
-    position, starts, is_data_traced = survey_prior(bound, key, {"scale": [[1.0, np.e]]})
+    position, starts, *_ = prior = survey_prior(bound, key, {"scale": [[1.0, np.e]]})
     np.testing.assert_allclose(starts["scale"][0], [0, 1], atol=1e-6)
     assert_moments(starts["scale"][1:, None], 50, 1)
     assert position["flat"] == 0
     assert np.all(abs(position["scale"] - 50) < 2)
-    logdensity_fn, args = as_density(bound, is_data_traced)
-    assert jax.eval_shape(logdensity_fn, position, *args)[0].shape == ()
+    assert job_for(key, bound, prior, [], num_chains=2).programs.aux_shapes[0]["scale"].shape == (
+        2,
+    )
 
 
 def subsampled():
     with numpyro.plate("data", 10, subsample_size=2):
         numpyro.sample("x", dist.Normal())
+
+
+def impossible():
+    numpyro.sample("y", dist.Normal(numpyro.sample("x", dist.Normal())), obs=np.nan)
 
 
 def normal():
@@ -206,6 +212,9 @@ def normal():
         (lambda: numpyro.sample("z", dist.Bernoulli(0.5)), {}, "'z' is discrete"),
         (lambda: numpyro.sample("z", dist.Delta(0.5)), {}, "numpyro.deterministic"),
         (lambda: numpyro.sample("y", dist.Normal(), obs=0.0), {}, "must have a latent site"),
+        (lambda: numpyro.sample("z", dist.Uniform(2.0, 2.0)), {}, "lower bound of 'z'"),
+        (numpyro.handlers.substitute(normal, {"x": 1.0}), {}, "has set 'x'.*condition"),
+        (impossible, {"effort": 0.01, "progress": False}, "that of 'y' is not"),
         (subsampled, {}, "subsample_size"),
         (None, {}, "function itself"),
         (normal, {"reading": 1.0}, 'model_kwargs={"reading"'),

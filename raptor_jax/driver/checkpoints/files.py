@@ -1,9 +1,11 @@
 """NumPy files that survive a crash: archives replaced whole, and arrays that grow at the end."""
 
+import contextlib
 import io
 import json
 import os
 import struct
+import time
 import zipfile
 import zlib
 from pathlib import Path
@@ -42,14 +44,25 @@ def write_archive(path: Path, header: dict[str, Any], arrays: dict[str, Any]) ->
             np.savez(file, header=np.array(text), allow_pickle=False, **arrays)
             file.flush()
             os.fsync(file.fileno())
-        os.replace(partial, path)
+        _replace(partial, path)
     finally:
         partial.unlink(missing_ok=True)
-    folder = os.open(path.parent, os.O_RDONLY)
-    try:
-        os.fsync(folder)
-    finally:
-        os.close(folder)
+    # This makes the new name last. Windows cannot open a folder, and some systems cannot sync one.
+    with contextlib.suppress(OSError):
+        folder = os.open(path.parent, os.O_RDONLY)
+        try:
+            os.fsync(folder)
+        finally:
+            os.close(folder)
+
+
+def _replace(source: Path, target: Path) -> None:
+    """Windows refuses while a reader has the target open, which is never for long."""
+    for pause in 0.01, 0.1, 1.0:
+        with contextlib.suppress(PermissionError):
+            return os.replace(source, target)
+        time.sleep(pause)
+    return os.replace(source, target)
 
 
 def read_archive(path: Path) -> tuple[dict[str, Any], dict[str, np.ndarray]]:

@@ -1,7 +1,6 @@
 """Saving a run as it goes, and resuming it."""
 
 import contextlib
-import os
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
@@ -9,16 +8,17 @@ from typing import Any
 import jax
 import numpy as np
 
-from raptor_jax.base import streams
 from raptor_jax.base.backend import Tree
 from raptor_jax.driver import devices
 from raptor_jax.driver.checkpoints import files, schema
 from raptor_jax.driver.checkpoints.journal import Journal
+from raptor_jax.driver.checkpoints.locking import locked, unwritable
 from raptor_jax.driver.checkpoints.reading import Saved, as_folder, holds_run, rows_in
-from raptor_jax.driver.fingerprint import digest
 from raptor_jax.driver.job import Job
 from raptor_jax.driver.records import Kept, Totals
 from raptor_jax.driver.stores import Store
+from raptor_jax.driver.tracing.reading import digest
+from raptor_jax.samplers.frozen import CHUNK
 from raptor_jax.warmup.plan import Frozen
 from raptor_jax.warmup.problem import Problem
 
@@ -31,42 +31,10 @@ def open_folder(job: Job, path: Any) -> Iterator[Store]:
     with contextlib.ExitStack() as stack:
         with devices.together(job.mesh):
             if is_writer:
-                stack.enter_context(_locked(folder))
+                stack.enter_context(locked(folder))
         with devices.together(job.mesh):
             store = FolderStore(job, folder, is_writer)
         yield store
-
-
-@contextlib.contextmanager
-def _locked(folder: Path) -> Iterator[None]:
-    """The lock is on the folder itself, so it leaves no file, and it ends with the process."""
-    import fcntl  # not on Windows, where everything but checkpoints works
-
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-        if not os.access(folder, os.W_OK):
-            raise PermissionError(0, "Permission denied")
-        descriptor = os.open(folder, os.O_RDONLY)
-    except OSError as error:
-        raise _unwritable(folder, error) from error
-    try:
-        try:
-            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
-            raise ValueError(
-                f"checkpoint must belong to one run at a time, but another run is using {folder}. "
-                "Wait for it, or use another folder; rj.load can read it meanwhile."
-            ) from None
-        yield
-    finally:
-        os.close(descriptor)
-
-
-def _unwritable(folder: Path, error: OSError) -> ValueError:
-    return ValueError(
-        f"checkpoint must be a folder that can be written, but {folder} cannot: "
-        f"{error.strerror}. Choose another path."
-    )
 
 
 class FolderStore(Store):
@@ -95,16 +63,36 @@ class FolderStore(Store):
         if self._saved is None:
             return
         for arrays in [self._saved.run, *([self._saved.warmup] if self.frozen else [])]:
-            old = arrays["probe_values"]
-            new = problem.evaluate(arrays["probe_points"])
-            slack = 16 * float(
-                np.finfo(problem.chain_dtype).eps
-            )  # another machine may round differently
+            points, old = arrays["probe_points"], arrays["probe_values"]
+            new = problem.evaluate(points)
+            # Another machine or release may round differently, at the end or on the way.
+            epsilon = float(np.finfo(problem.chain_dtype).eps)
             size = np.median(abs(old[np.isfinite(old)]))
-            is_same = np.isclose(new, old, slack, slack * min(1 + size, 100), equal_nan=True)
+            slack = 16 * epsilon * min(1 + size, 100)
+            if not np.allclose(new, old, 16 * epsilon, slack, equal_nan=True):
+                nudged = problem.evaluate(points * (1 + 4 * epsilon))
+                slack += np.nan_to_num(abs(nudged - new), posinf=0)
+            is_same = np.isclose(new, old, 16 * epsilon, slack, equal_nan=True)
             for index in np.flatnonzero(~is_same)[:1]:
                 change = f"it gave {old[index]:.9g} at a point where it now gives {new[index]:.9g}"
                 raise self._mismatch(f"another density or other data: {change}")
+        # A callback's aux may well differ from call to call, as a time or a simulation does.
+        if self.job.has_aux and self.num_draws and not self.job.density.ticket.callbacks:
+            self._verify_aux()
+
+    def _verify_aux(self) -> None:
+        """Data that only the aux reads would not show in the log density."""
+        job = self.job
+        records = self._rows.mapped(self.num_draws)[-CHUNK:]
+        kept = schema.read_records(records, jax.tree.structure(job.programs.aux_shapes))
+        fresh = job.aux(np.array(kept.position))
+        for old, new in zip(*map(jax.tree.leaves, (kept.aux, fresh)), strict=True):
+            # Far looser than rounding, since an aux may be ill conditioned.
+            slack = np.finfo(kept.position.dtype).eps ** 0.5
+            scale = np.nan_to_num(abs(old.astype(complex)), posinf=0).mean((0, 1))
+            is_same = np.isclose(new, old, slack, slack * scale, equal_nan=True)
+            if is_same.size and (is_same.mean((0, 1)) < 0.5).any():
+                raise self._mismatch("another density or other data: its aux has changed")
 
     def introduce(self, points: np.ndarray, values: np.ndarray) -> None:
         with devices.together(self.job.mesh):
@@ -114,7 +102,7 @@ class FolderStore(Store):
                 try:
                     files.write_archive(self._folder / schema.RUN, self._header, arrays)
                 except OSError as error:
-                    raise _unwritable(self._folder, error) from error
+                    raise unwritable(self._folder, error) from error
 
     def remembered(self, call: Callable[[tuple], Tree], inputs: tuple) -> Tree:
         if not self._is_writer:
@@ -178,7 +166,7 @@ class FolderStore(Store):
                 was = old["settings"][name]
                 raise self._mismatch(f"other settings: {name} was {was}, and is now {value}")
         for name, value in self._header["digests"].items():
-            if old["digests"][name] != value:
+            if old["digests"].get(name, value) != value:
                 raise self._mismatch(f"different {name}")
         for name in "position", "shapes", "aux", "aux_leaves":
             if old[name] != self._header[name]:
@@ -193,11 +181,10 @@ class FolderStore(Store):
 
 def _describe(job: Job) -> dict[str, Any]:
     """All that the draws depend on, but the density, which is known by its values."""
-    domain = job.domain
-    plain = [repr(x) for x in job.constants if isinstance(x, str | bytes | int | complex)]
-    data = [x for x in job.data.arrays if x is not None]
-    data = [jax.random.key_data(x) if streams.is_typed_key(x) else x for x in data]
-    data += [x for x in job.constants if isinstance(x, float | np.ndarray | np.generic)]
+    domain, (_, arrays, constants) = job.domain, job.arguments
+    plain = [repr(x) for x in constants if isinstance(x, str | bytes | int | complex)]
+    data = [x for x in arrays if x is not None]
+    data += [x for x in constants if isinstance(x, float | np.ndarray | np.generic)]
     settings = {
         "key": job.key.tolist(),
         "dtype": domain.layout.dtype.name,
@@ -209,7 +196,7 @@ def _describe(job: Job) -> dict[str, Any]:
     digests = {
         "data in args": [digest(array) for array in (plain, *data)],
         "bounds or periodic flags": list(map(digest, schema.write_space(domain.space).values())),
-        "position or starts": [digest(points) for points in domain.given],
+        **{name: list(map(digest, arrays)) for name, arrays in domain.given.items()},
     }
     return {
         "settings": settings,

@@ -6,10 +6,12 @@ from typing import Any
 from jaxtyping import PRNGKeyArray
 
 from raptor_jax.base import streams
-from raptor_jax.driver.entry import sample
+from raptor_jax.driver.entry import perform, sample
 from raptor_jax.driver.result import Result, transformed
-from raptor_jax.interop.numpyro.model import Model, as_density, check_function
-from raptor_jax.interop.numpyro.prior import survey_prior
+from raptor_jax.interop.numpyro.jobs import job_for, naming_sites
+from raptor_jax.interop.numpyro.model import Model, check_function
+from raptor_jax.interop.numpyro.observations import describe
+from raptor_jax.interop.numpyro.prior import read_starts, survey_prior
 
 _OPTIONS = (
     *("num_chains", "num_draws", "thin", "num_components", "effort"),
@@ -30,7 +32,8 @@ def sample_model(
     The search starts from prior draws. In the result, `draws` and `modes().means` hold the latent
     sites on the constrained scale, `aux` the deterministic sites, and `logdensity` the log joint
     density. With proper priors, `log_evidence()` is the log marginal likelihood. The mixture, and
-    the coordinates that warnings name, are on NumPyro's unconstrained scale.
+    the coordinates that warnings name, are on NumPyro's unconstrained scale. `to_arviz()` adds
+    the data, the pointwise log likelihood and the plates.
 
     Args:
         key: a PRNG key or an integer seed.
@@ -49,8 +52,13 @@ def sample_model(
             f'Pass keyword arguments of the model as model_kwargs={{"{unknown[0]}": ...}}.'
         )
     bound = Model(model, model_args, dict(model_kwargs or {}))
-    position, starts, is_data_traced = survey_prior(bound, streams.key_words(key), starts)
-    logdensity_fn, args = as_density(bound, is_data_traced)
-    result = sample(key, logdensity_fn, position, starts=starts, args=args, has_aux=True, **options)
+    options = {name: (sample.__kwdefaults__ or {})[name] for name in _OPTIONS} | options
+    progress, checkpoint = options.pop("progress"), options.pop("checkpoint")
+    prior = survey_prior(bound, streams.key_words(key), starts)
+    job = job_for(key, bound, prior, list(read_starts(starts)[0].values()), **options)
+    with naming_sites(bound, prior):
+        result = perform(job, progress, checkpoint)
+    del job  # and its copy of the data
     latent, deterministic, log_joint = result.aux
-    return transformed(result, latent, log_joint, deterministic)
+    description = describe(bound, prior.is_data_traced, latent)
+    return transformed(result, latent, log_joint, deterministic, description)

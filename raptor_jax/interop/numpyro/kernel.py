@@ -17,10 +17,11 @@ from raptor_jax.base import streams
 from raptor_jax.base.backend import Array, full_precision, is_traced, ranks
 from raptor_jax.diagnostics.advice import SamplingWarning, advise_on_search
 from raptor_jax.driver.hosted import warm_up_hosted
-from raptor_jax.driver.inputs import read_domain
-from raptor_jax.driver.job import Job
-from raptor_jax.interop.numpyro.model import Model, Sites, as_density, check_function
+from raptor_jax.interop.numpyro.gaps import Gaps
+from raptor_jax.interop.numpyro.jobs import job_for, naming_sites
+from raptor_jax.interop.numpyro.model import Model, Sites, check_function
 from raptor_jax.interop.numpyro.prior import survey_prior, with_starts
+from raptor_jax.interop.numpyro.reruns import Traces, traced_now
 from raptor_jax.samplers.frozen import advance
 from raptor_jax.samplers.jumping import jumping_raptor, proposal_of
 from raptor_jax.samplers.state import State
@@ -30,7 +31,7 @@ from raptor_jax.warmup.modes import Partition
 
 @functools.partial(
     jax.tree_util.register_dataclass,
-    data_fields=["state", "stride", "partition"],
+    data_fields=["state", "stride", "partition", "gaps"],
     meta_fields=["has_gradient"],
 )
 @dataclasses.dataclass(frozen=True)
@@ -42,6 +43,7 @@ class _Tuned:
     partition: Partition
     """With the modes numbered from the heaviest."""
     has_gradient: bool
+    gaps: Gaps = dataclasses.field(default_factory=lambda: Gaps.of({}))
 
 
 class RAPTORState(NamedTuple):
@@ -81,7 +83,6 @@ class RAPTOR(MCMCKernel):
 
     sample_field = "z"
     is_ensemble_kernel = True
-    _sample_fn = True  # without it, `MCMC.run` calls `init` again after `MCMC.warmup`
 
     def __init__(
         self,
@@ -94,7 +95,13 @@ class RAPTOR(MCMCKernel):
         check_function(model)
         self.model = model
         self._options: dict[str, Any] = {"num_components": num_components, "effort": effort}
-        self._progress_bar = progress_bar
+        self._progress_bar, self._traces = progress_bar, Traces()
+
+    @property
+    def _sample_fn(self) -> bool:
+        """`MCMC.run` reads this when it goes on from a state, and calls `init` if it is `None`."""
+        self._traces.drop_stale(self)
+        return True
 
     def init(
         self,
@@ -116,14 +123,15 @@ class RAPTOR(MCMCKernel):
             )
         model = Model(self.model, model_args, model_kwargs or {})
         key = streams.key_words(rng_key[1])
-        position, starts, is_data_traced = survey_prior(model, key)
-        starts = starts if init_params is None else with_starts(starts, init_params)
-        domain = read_domain(position, None, starts, None)
-        logdensity_fn, args = as_density(model, is_data_traced)
-        options = {"args": args, "has_aux": True, "num_chains": len(rng_key), **self._options}
-        job = Job.of(key, logdensity_fn, domain, **options)
-        frozen, has_gradient = warm_up_hosted(job, self._progress_bar)
-        for sentence in advise_on_search(frozen.notes, domain.layout):
+        prior = survey_prior(model, key)
+        if init_params is not None:
+            prior = prior._replace(starts=with_starts(prior.starts, init_params))
+        job = job_for(key, model, prior, [], num_chains=len(rng_key), **self._options)
+        self._traces.drop_stale(self)
+        self._traces.begin(model, prior.position)
+        with naming_sites(model, prior):
+            frozen, has_gradient = warm_up_hosted(job, self._progress_bar)
+        for sentence in advise_on_search(frozen.notes, job.domain.layout):
             warnings.warn(sentence, SamplingWarning, stacklevel=4)
 
         state, groups = frozen.state, frozen.partition.groups
@@ -131,8 +139,11 @@ class RAPTOR(MCMCKernel):
         partition = frozen.partition._replace(groups=ranks(masses)[groups].astype(np.int32))
         with np.errstate(all="ignore"):
             mode = partition.mode_of(proposal_of(state).assign(state.position.T).responsibilities)
-        z, energy = domain.layout.unflatten(state.position), -state.logdensity
-        tuned = _Tuned(state, frozen.stride, partition, has_gradient)
+        z, energy = (
+            prior.gaps.opened(job.domain.layout.unflatten(state.position)),
+            -state.logdensity,
+        )
+        tuned = _Tuned(state, frozen.stride, partition, has_gradient, prior.gaps)
         return jax.device_put(
             RAPTORState(z, energy, np.zeros_like(energy), mode, rng_key[0], tuned)
         )
@@ -141,17 +152,28 @@ class RAPTOR(MCMCKernel):
     def sample(
         self, state: RAPTORState, model_args: tuple, model_kwargs: dict[str, Any] | None
     ) -> RAPTORState:
-        tuned, layout = state.tuned, Layout.of(state.z, 1)
-        model = Model(self.model, model_args, model_kwargs or {})
-        logdensity_fn = jax.jit(lambda flat: model.logdensity(layout.unflatten(flat)))
+        tuned, gaps = state.tuned, state.tuned.gaps
+        model, sampled = Model(self.model, model_args, model_kwargs or {}), gaps.closed(state.z)
+        self._traces.add(model)
+        one = {name: leaf[0] for name, leaf in state.z.items()}
+        if gaps.shapes:
+            template, operands = traced_now(lambda free: gaps.check(model, free), one)
+            template(operands, one)
+        layout = Layout.of(sampled, 1)
+        key, position = jnp.asarray(streams.key_words(state.rng_key)), layout.flatten(sampled)
+        template, operands = traced_now(
+            lambda flat: model.logdensity(gaps.opened(layout.unflatten(flat))),
+            position[0],
+            tuned.has_gradient,
+        )
+        logdensity_fn = functools.partial(jax.jit(template.scalar), operands)
         sampler = jumping_raptor(logdensity_fn, gradient_weight=float(tuned.has_gradient))
-        key, position = jnp.asarray(streams.key_words(state.rng_key)), layout.flatten(state.z)
         # The data may have changed since warm-up, and a stale log density could freeze a chain.
         inner = sampler.refresh(tuned.state._replace(key=key, position=position))
         inner, packed = advance(sampler, inner, (), tuned.stride, tuned.partition.mode_of, length=1)
         chunk = packed.unpack()
         return state._replace(
-            z=layout.unflatten(inner.position),
+            z=gaps.opened(layout.unflatten(inner.position)),
             potential_energy=-inner.logdensity,
             accept_prob=chunk.attempts.probability[:, 0],
             mode=chunk.label[:, 0],
@@ -161,7 +183,13 @@ class RAPTOR(MCMCKernel):
     def postprocess_fn(
         self, model_args: tuple, model_kwargs: dict[str, Any] | None
     ) -> Callable[[Sites], Sites]:
-        return jax.jit(Model(self.model, model_args, model_kwargs or {}).constrain)
+        model = Model(self.model, model_args, model_kwargs or {})
+
+        def constrain(free: Sites) -> Sites:
+            template, operands = traced_now(model.constrain, free)
+            return template(operands, free)
+
+        return jax.jit(constrain)
 
     def get_diagnostics_str(self, state: RAPTORState) -> str:
         return f"acc. prob={np.asarray(state.accept_prob).mean():.2f}"

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
-from numpyro import handlers
+from numpyro import distributions, handlers
 from numpyro.infer import util
 
 from raptor_jax.base.backend import Array
@@ -31,7 +31,51 @@ class Model(NamedTuple):
 
     def constrain(self, free: Sites) -> Sites:
         """The latent and the deterministic sites."""
-        return util.constrain_fn(self.seeded, self.args, self.kwargs, free, True)
+        sites = util.constrain_fn(self.seeded, self.args, self.kwargs, free, True)
+        # `obs_mask` parts a site in two. Its latent half shows the data where there is any.
+        for name in free:
+            whole = name.removesuffix("_unobserved")
+            if whole in sites and self._is_parted(sites, whole, free):
+                sites[name] = sites[whole]
+        return sites
+
+    def trace(self, latent: Sites) -> dict[str, dict]:
+        """Every site, given the latent ones on the constrained scale."""
+        function = handlers.trace(handlers.substitute(self.seeded, data=latent))
+        return function.get_trace(*self.args, **self.kwargs)
+
+    def _is_parted(self, sites: Sites, name: str, free: Sites) -> bool:
+        latent = {name: sites[name] for name in free}
+        return name not in free and f"{name}_observed" in self.trace(latent)
+
+
+def is_latent(site: dict) -> bool:
+    return site["type"] == "sample" and not site["is_observed"]
+
+
+def masked_terms(site: dict) -> Array | None:
+    """Which entries of a site's value a mask takes out, if it has one; event axes are left off."""
+    layer, found = site["fn"], None
+    while isinstance(layer, _WRAPPERS):
+        if isinstance(layer, distributions.MaskedDistribution):
+            rank = jax.numpy.ndim(site["value"]) - layer.event_dim
+            shape = jax.numpy.shape(site["value"])[: max(rank, 0)]
+            own = (layer._mask ^ True) | jax.numpy.zeros(shape, bool)
+            found = own if found is None else own | widened(found, own.shape)
+        layer = layer.base_dist
+    return found
+
+
+def widened(mask: Array, shape: tuple[int, ...]) -> Array:
+    """`mask`, repeated along the further axes of `shape`."""
+    return jax.numpy.broadcast_to(mask.reshape(mask.shape + (1,) * (len(shape) - mask.ndim)), shape)
+
+
+_WRAPPERS = (
+    distributions.MaskedDistribution,
+    distributions.ExpandedDistribution,
+    distributions.Independent,
+)
 
 
 def check_function(model: Any) -> None:
@@ -42,16 +86,22 @@ def check_function(model: Any) -> None:
         )
 
 
-def as_density(model: Model, is_data_traced: bool) -> tuple[Callable[..., tuple], tuple]:
-    """`logdensity_fn` and `args` for `sample`. Its aux is (latent, deterministic, log joint)."""
-    if is_data_traced:
-        return functools.partial(_evaluate, model.function), (model.args, model.kwargs)
-    return functools.partial(_evaluate, model.function, args=model.args, kwargs=model.kwargs), ()
+def with_data(
+    function: Callable[..., Any], model: Model, is_data_traced: bool
+) -> tuple[Callable[..., Any], tuple]:
+    """`function(model, *inputs)` as a function of the inputs and then of `args`, with those."""
+    if not is_data_traced:
+        return functools.partial(function, model), ()
+
+    def with_args(*inputs: Any) -> Any:
+        return function(Model(model.function, *inputs[-2:]), *inputs[:-2])
+
+    return with_args, (model.args, model.kwargs)
 
 
-def _evaluate(function: Callable, free: Sites, args: tuple, kwargs: dict) -> tuple:
-    model = Model(function, args, kwargs)
+def evaluate(model: Model, free: Sites) -> tuple[Array, tuple[Sites, Sites, Array]]:
+    """The log density; its aux is the latent sites, the deterministic ones and the log joint."""
     sites = model.constrain(jax.lax.stop_gradient(free))
     latent = {name: sites.pop(name) for name in free}
-    log_joint, _ = util.log_density(model.seeded, args, kwargs, latent)
+    log_joint, _ = util.log_density(model.seeded, model.args, model.kwargs, latent)
     return model.logdensity(free), (latent, sites, log_joint)

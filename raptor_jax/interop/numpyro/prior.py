@@ -1,8 +1,6 @@
 """Places to search from: draws from a NumPyro model's prior. Sites are checked on the way."""
 
-import dataclasses
-import functools
-from collections.abc import Hashable, Mapping
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -14,39 +12,51 @@ from numpyro.infer import init_to_uniform
 
 from raptor_jax.base import streams
 from raptor_jax.base.backend import Array, is_traced, join, namespace
-from raptor_jax.driver.compiling import Program
-from raptor_jax.driver.fingerprint import fingerprint
-from raptor_jax.driver.programs import split_args
-from raptor_jax.interop.numpyro.model import Model, Sites
+from raptor_jax.driver.compiling import Program, compiled_for
+from raptor_jax.driver.tracing.capturing import capture, split_args
+from raptor_jax.driver.tracing.template import Template
+from raptor_jax.interop.numpyro.gaps import Gaps, find_gaps
+from raptor_jax.interop.numpyro.model import Model, Sites, is_latent, with_data
 from raptor_jax.space.layout import as_floats, batch_size
 
 _NUM_DRAWS = 128
+_ENDS = ("lower_bound", -np.inf), ("upper_bound", np.inf)
 
 
 class Prior(NamedTuple):
-    """`position` and `starts` for `sample`, and whether the model works on traced data."""
+    """What draws from the prior show of a model."""
 
     position: Sites
     starts: Sites
+    """Whole sites, as `position` is."""
+    gaps: Gaps
     is_data_traced: bool
 
 
 def survey_prior(model: Model, key: Array, given: Mapping | None = None) -> Prior:
     """Prior draws, after any `given` constrained values.
 
-    Data is traced if the model allows, so that new data compiles nothing. Many models compute
-    shapes from their data, as in `len(np.unique(groups))`, and for those it is compiled in.
+    Data is traced if the model allows, so that it can be indexed by traced values. Many models
+    compute shapes from their data, as in `len(np.unique(groups))`, and those get it as it is.
     """
-    rows, count = _read_starts({} if given is None else given)
+    rows, count = read_starts(given)
     inputs = streams.fold(key, 1000), rows
-    structure, arrays, constants = split_args((model.args, model.kwargs))
+
+    def traced(is_data_traced: bool) -> Any:
+        function, args = with_data(_draw_all, model, is_data_traced)
+        return capture(function, inputs, split_args(args))
+
     try:
-        starts, is_data_traced = _run(model, structure, constants, arrays, *inputs), True
+        drawing, is_data_traced = traced(True), True
     except Exception:  # a fault that is the model's own is met again below
         is_data_traced = False
-    if not is_data_traced:
-        leaves = jax.tree.leaves((model.args, model.kwargs))
-        starts = _run(model, structure, leaves, [None] * len(leaves), *inputs)
+    drawing = drawing if is_data_traced else traced(False)
+    program = compiled_for(_program, drawing)
+    if drawing.is_traced or is_traced(inputs):
+        starts, gaps, is_sound = program.inline(drawing.lasting_operands, *inputs)
+    else:
+        starts, gaps, is_sound = program(drawing.operands, *inputs)
+        _check_densities(is_sound)
 
     starts = as_floats("starts", starts)
     xp = namespace(starts)
@@ -64,7 +74,7 @@ def survey_prior(model: Model, key: Array, given: Mapping | None = None) -> Prio
 
     # Draws from vague priors overflow, or round onto the edge of the support.
     starts = jax.tree.map(lambda draws: xp.where(xp.isfinite(draws), draws, 0), starts)
-    return Prior(jax.tree.map(centre, starts), starts, is_data_traced)
+    return Prior(jax.tree.map(centre, starts), starts, Gaps.of(gaps), is_data_traced)
 
 
 def with_starts(starts: Sites, more: Any) -> Sites:
@@ -79,7 +89,8 @@ def with_starts(starts: Sites, more: Any) -> Sites:
     return join({name: np.asarray(more[name], leaf.dtype) for name, leaf in starts.items()}, starts)
 
 
-def _read_starts(given: Mapping) -> tuple[Sites, int]:
+def read_starts(given: Mapping | None) -> tuple[Sites, int]:
+    given = {} if given is None else given
     if not isinstance(given, Mapping):
         raise TypeError(
             f"starts must be a dict of site values with a leading axis, but got "
@@ -89,47 +100,54 @@ def _read_starts(given: Mapping) -> tuple[Sites, int]:
     return rows, batch_size("starts", rows) if rows else 0
 
 
-@dataclasses.dataclass(frozen=True)
-class _Template:
-    """A model less its traced data. Equal templates share a compiled program."""
-
-    reach: Hashable
-    structure: Any
-    function: Any = dataclasses.field(compare=False)
-    constants: list = dataclasses.field(compare=False)
-
-    def draw_all(self, arrays: list, key: Array, rows: Sites) -> Sites:
-        leaves = [c if a is None else a for a, c in zip(arrays, self.constants, strict=True)]
-        model = Model(self.function, *self.structure.unflatten(leaves))
-        count = max(map(len, rows.values()), default=0)
-
-        def draw(index: Array) -> Sites:
-            row = jnp.minimum(index, count - 1)
-            given = {name: (values[row], index < count) for name, values in rows.items()}
-            own = jax.random.wrap_key_data(streams.fold(key, index), impl="threefry2x32")
-            return _draw(model, own, given)
-
-        return jax.lax.map(draw, np.arange(count + _NUM_DRAWS, dtype=np.int32))
+def _program(template: Template) -> Program:
+    return Program(template.__call__)
 
 
-@functools.lru_cache(maxsize=16)
-def _program(template: _Template) -> Program:
-    return Program(template.draw_all)
+def _draw_all(model: Model, key: Array, rows: Sites) -> tuple[Sites, Sites, Sites]:
+    """The draws, the entries that are gaps in all of them, and the sites that are sound in any."""
+    count = max(map(len, rows.values()), default=0)
+
+    def draw(index: Array) -> tuple[Sites, Sites, Sites]:
+        row = jnp.minimum(index, count - 1)
+        given = {name: (values[row], index < count) for name, values in rows.items()}
+        own = jax.random.wrap_key_data(streams.fold(key, index), impl="threefry2x32")
+        free, trace = _draw(model, own, given)
+        return free, find_gaps(model, trace, free), {name: _has_room(trace[name]) for name in free}
+
+    free, gaps, is_sound = jax.lax.map(draw, np.arange(count + _NUM_DRAWS, dtype=np.int32))
+    gaps = {name: is_gap.all(0) for name, is_gap in gaps.items()}
+    return free, gaps, {name: flags.any(0).all() for name, flags in is_sound.items()}
 
 
-def _run(model: Model, structure: Any, constants: list, *inputs: Any) -> Sites:
-    reach = fingerprint((model.function, constants)), jax.dtypes.canonicalize_dtype(float)
-    program = _program(_Template(reach, structure, model.function, constants))
-    is_inline = is_traced(program.trace(*inputs).jaxpr.consts, jax.device_put(np.zeros(())))
-    return program.inline(*inputs) if is_inline else program(*inputs)
+def _has_room(site: dict) -> Array:
+    """Whether the support is wider than a point, for each entry."""
+    support = site["fn"].support
+    while hasattr(support, "base_constraint"):
+        support = support.base_constraint
+    lower, upper = (getattr(support, *end) for end in _ENDS)
+    return jnp.less(*jnp.broadcast_arrays(lower, upper))
 
 
-def _draw(model: Model, key: Array, given: dict[str, tuple[Array, Array]]) -> Sites:
-    """An unconstrained prior draw. `given` has constrained values, and whether to use each."""
+def _check_densities(is_sound: Sites) -> None:
+    for name in (name for name, flag in is_sound.items() if not flag):
+        raise ValueError(
+            f"Every latent site must have a density, but the lower bound of {name!r} is not below "
+            "its upper bound. To fix its value, use a constant or numpyro.deterministic."
+        )
+
+
+def _draw(
+    model: Model, key: Array, given: dict[str, tuple[Array, Array]]
+) -> tuple[Sites, dict[str, dict]]:
+    """An unconstrained prior draw and its trace.
+
+    `given` has constrained values, and whether to use each.
+    """
 
     def value_of(site: dict) -> Array | None:
         _check_site(site)
-        if not _is_latent(site):
+        if not is_latent(site):
             return None
         try:
             drawn = site["fn"](*site["args"], **site["kwargs"])
@@ -145,7 +163,7 @@ def _draw(model: Model, key: Array, given: dict[str, tuple[Array, Array]]) -> Si
 
     function = handlers.substitute(handlers.seed(model.function, key), substitute_fn=value_of)
     trace = handlers.trace(function).get_trace(*model.args, **model.kwargs)
-    latent = {name: site["value"] for name, site in trace.items() if _is_latent(site)}
+    latent = {name: site["value"] for name, site in trace.items() if is_latent(site)}
     if not latent:
         raise ValueError(
             f"model must have a latent site, but has only {list(trace)}. Add a numpyro.sample "
@@ -155,11 +173,8 @@ def _draw(model: Model, key: Array, given: dict[str, tuple[Array, Array]]) -> Si
         raise ValueError(
             f"starts must name latent sites, {list(latent)}, but got {unknown}. Remove those."
         )
-    return {name: biject_to(trace[name]["fn"].support).inv(value) for name, value in latent.items()}
-
-
-def _is_latent(site: dict) -> bool:
-    return site["type"] == "sample" and not site["is_observed"]
+    free = {name: biject_to(trace[name]["fn"].support).inv(value) for name, value in latent.items()}
+    return free, trace
 
 
 def _check_site(site: dict) -> None:
@@ -168,8 +183,13 @@ def _check_site(site: dict) -> None:
             f"The log density must use all the data, but the plate {site['name']!r} takes "
             f"{site['args'][1]} of {site['args'][0]} points. Remove its subsample_size."
         )
-    if not _is_latent(site):
+    if not is_latent(site):
         return
+    if site["value"] is not None:
+        raise ValueError(
+            f"Every latent site must be free, but a handler such as substitute or replay has set "
+            f"{site['name']!r}. To fix its value, use numpyro.handlers.condition or handlers.do."
+        )
     if site["fn"].support.is_discrete:
         raise ValueError(
             f"Every latent site must be continuous, but {site['name']!r} is discrete. If it is "

@@ -54,16 +54,19 @@ def weigh(pool: Pool, values: Array, weights: Array, assignment: Assignment, log
     regions = flattened.argmax(0)
     ratios = xp.where(xp.isfinite(values), values - assignment.log_q, -np.inf)
     chains, proposals = (Ratios(ratios[h], regions[h]) for h in (slice(half), slice(half, None)))
-
-    # The mean ratio at the chains is too high, and one draw's share of the integral is too low.
     counts = count_labels(chains.regions, size, xp.ones_like(chains.values))
-    upper = divide(count_labels(chains.regions, size, chains.values - log_z), counts) + log_z
-    lower = label_maxima(proposals.regions, size, proposals.values) - xp.log(xp.maximum(counts, 1))
-    levels = bridge(chains, proposals, xp.maximum(xp.minimum(upper, log_z), lower))
-
+    levels = region_levels(chains, proposals, counts, log_z)
     excess = xp.where(counts[regions] > 0, ratios - levels[regions], -np.inf)
     crowding = xp.log(pool.num_proposals.astype(ratios.dtype)) + xp.logaddexp(0, excess)
     return xp.where(xp.isfinite(ratios), ratios - crowding - xp.log(flattened.sum(0)), -np.inf)
+
+
+def region_levels(chains: Ratios, proposals: Ratios, counts: Array, log_z: Array) -> Array:
+    """The mean ratio at the chains is too high, and one draw's share of the integral is too low."""
+    xp, size = namespace(counts), len(counts)
+    upper = divide(count_labels(chains.regions, size, chains.values - log_z), counts) + log_z
+    lower = label_maxima(proposals.regions, size, proposals.values) - xp.log(xp.maximum(counts, 1))
+    return bridge(chains, proposals, xp.maximum(xp.minimum(upper, log_z), lower))
 
 
 def normalized(points: Array, values: Array, log_weights: Array) -> tuple[Weighted, Array]:

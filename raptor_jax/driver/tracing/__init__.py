@@ -1,0 +1,1 @@
+"""A user's function, parted by tracing into its code and its data."""

@@ -1,0 +1,60 @@
+"""What ArviZ needs of a model: its plates, its data, and the terms of its log likelihood."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from numpyro import distributions
+
+from raptor_jax.base.backend import is_traced
+from raptor_jax.driver.arviz import Description
+from raptor_jax.driver.tracing.capturing import capture, split_args
+from raptor_jax.interop.numpyro.model import Model, Sites, masked_terms, with_data
+
+
+def describe(model: Model, is_data_traced: bool, draws: Sites) -> Description:
+    """It holds a copy of the data, so that later edits cannot reach the log likelihood."""
+    plates = {}
+
+    def observe(model: Model, latent: Sites) -> tuple[Sites, Sites, Sites]:
+        trace = model.trace(latent)
+        sites = {k: s for k, s in trace.items() if s["type"] in ("sample", "deterministic")}
+        plates.update({name: _plates_of(site) for name, site in sites.items()})
+        observed = {name: site for name, site in sites.items() if site.get("is_observed")}
+        data = {name: site for name, site in observed.items() if not _is_factor(site)}
+        terms, is_counted = {}, {}
+        for name, site in observed.items():
+            terms[name], mask = site["fn"].log_prob(site["value"]), masked_terms(site)
+            mask = jnp.zeros((), bool) if mask is None else mask
+            mask = mask.all(tuple(range(terms[name].ndim, mask.ndim)))
+            is_counted[name] = ~jnp.broadcast_to(mask, terms[name].shape)
+        return terms, {name: jnp.asarray(site["value"]) for name, site in data.items()}, is_counted
+
+    function, args = with_data(observe, model, is_data_traced)
+    one = {name: jax.ShapeDtypeStruct(leaf.shape[2:], leaf.dtype) for name, leaf in draws.items()}
+    template, operands, ticket = capture(function, (one,), split_args(args))
+    if not template.outputs[0]:
+        return Description(tuple(plates.items()))
+    operands = jax.tree.map(lambda x: x if isinstance(x, jax.Array) else np.array(x), operands)
+    own = ticket if ticket.callbacks else None
+    return Description(tuple(plates.items()), True, is_traced(draws), template, own, operands)
+
+
+def _is_factor(site: dict) -> bool:
+    layer = site["fn"]
+    while hasattr(layer, "base_dist"):
+        layer = layer.base_dist
+    return isinstance(layer, distributions.Unit | distributions.Delta)
+
+
+def _plates_of(site: dict) -> tuple[str | None, ...]:
+    """The plate along each axis of the site's value, or `None`."""
+    leaves, frames = jax.tree.leaves(site["value"]), site.get("cond_indep_stack") or ()
+    shape = jnp.shape(leaves[0]) if len(leaves) == 1 else ()
+    # Plates count back from the event axes. A deterministic site does not say how many it has.
+    counts = [site["fn"].event_dim] if site["type"] == "sample" else range(len(shape))
+    for count in counts:
+        axes = {len(shape) - count + frame.dim: frame for frame in frames}
+        names = {i: frame.name for i, frame in axes.items() if i >= 0 and shape[i] == frame.size}
+        if names:
+            return tuple(map(names.get, range(len(shape))))
+    return ()
