@@ -95,7 +95,7 @@ def capture(
         with _occasion(next(_occasions)):
             found = _read(function, inputs, args, has_gradient, is_wary=False)
     assert found is not None
-    template, arrays, scalars, callbacks = found
+    (template, arrays, scalars, callbacks), found = found, None
     copies = {i: weakref.ref(array) for i, array in enumerate(arrays) if _may_be_copy(array)}
     arrays = [array if isinstance(array, jax.Array) else _narrowed(array) for array in arrays]
     for index, source in _sources(copies).items():
@@ -163,7 +163,7 @@ def _sources(copies: dict[int, weakref.ref]) -> dict[int, np.ndarray]:
         return {}
     shapes = {copy.shape for copy in held.values()}
     sources: dict[int, np.ndarray] = {}
-    for link in gc.get_objects():
+    for link in filter(weakref.ref.__instancecheck__, gc.get_objects()):
         source = link() if type(link) is weakref.ref else None
         if type(source) is np.ndarray and source.shape in shapes and source.dtype in _WIDE:
             own = jax.make_jaxpr(lambda source=source: source)().consts
