@@ -30,17 +30,15 @@ def _barren(*arguments: Any) -> tuple:
     return children, indices, 0 * savings
 
 
-def _no_newton_step(problem: Any, peaks: Any, gradient: Any) -> tuple:
-    return peaks, ((peaks.axes.mT @ gradient[:, :, None]) ** 2).sum((1, 2)), 0
-
-
 _IN_8_DIMENSIONS = range(2, 38, 3)
 ABLATIONS = {
     "probing for the support": Ablation("settings.Sizes.max_probes", 0, "ordered", range(1)),
     "annealing": Ablation("settings.Sizes.max_stages", 1, "sensors_4", range(3)),
     "climbs": Ablation("plan.add_peaks", lambda _, fit, __: fit, "two_scales_20", range(4)),
     "screening": Ablation("settings.Sizes.screening_steps", 0, "curved", _IN_8_DIMENSIONS),
-    "Newton steps": Ablation("search.curvature._newton_step", _no_newton_step, "slivers", range(4)),
+    "Newton steps": Ablation(
+        "search.curvature._newton_step", lambda _, slopes: 0 * slopes, "slivers", range(4)
+    ),
     "growth": Ablation("fit.growth.offspring", _barren, "banana", range(6)),
     "flattened allocation": Ablation("settings.FLATNESS", 1.0, "banana", range(6)),
     "bridged weights": Ablation(

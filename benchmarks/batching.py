@@ -14,6 +14,7 @@ from scipy import special
 import raptor_jax as rj
 from benchmarks import measures
 from benchmarks.case import pooled
+from benchmarks.growth import peak_bytes
 from benchmarks.measures import Answers, timed
 from benchmarks.tables import failures, table
 from benchmarks.workers import Row, parser_for, run_tasks
@@ -62,7 +63,7 @@ def measure(method: str, count: int) -> Row:
     draws, warm = timed(fit_all, keys, data)
     each = [errors(pooled(one), data[i]) for i, one in enumerate(jax.device_get(draws))]
     found = {f"{name}_errors": [error[name] for error in each] for name in ("weight", "mean")}
-    return {"cold": cold, "warm": warm, **found}
+    return {"cold": cold, "warm": warm, "peak": peak_bytes() / 1e6, **found}
 
 
 def main(argv: list[str] | None = None) -> None:
@@ -74,7 +75,7 @@ def main(argv: list[str] | None = None) -> None:
     tasks = [{"method": method, **shared} for method in ("loop", "vmap")]
     rows = run_tasks("benchmarks.batching", tasks, options)
     header = ["method", "cold s", "warm s", "warm s a data set", "as a share of the loop's"]
-    header += ["weight error", "worst", "mean error", "worst"]
+    header += ["weight error", "worst", "mean error", "worst", "peak MB"]
     lines = (
         [
             *(row[name] for name in ("method", "cold", "warm")),
@@ -82,6 +83,7 @@ def main(argv: list[str] | None = None) -> None:
             row["warm"] / rows[0].get("warm", np.nan),
             *(reduce(row["weight_errors"]) for reduce in (np.mean, np.max)),
             *(reduce(row["mean_errors"]) for reduce in (measures.root_mean_square, np.max)),
+            row["peak"],
         ]
         for row in rows
         if "failure" not in row

@@ -1,7 +1,8 @@
 """Whether it pays to split the chains over CPU cores, with `mesh=` on virtual devices.
 
-Every run has a new process that may use all the cores, as XLA does by itself for large arrays. The
-cheap density is two Gaussians in 5 dimensions; the costly one is the logistic regression.
+Every run has a new process. One device runs on one core, and then on all of them, which XLA uses by
+itself for large arrays. The cheap density is two Gaussians in 5 dimensions. The costly one is the
+same, read through a sum over 20,000 rows.
 """
 
 import functools
@@ -9,6 +10,7 @@ import warnings
 from collections.abc import Callable
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 
@@ -19,7 +21,7 @@ from benchmarks.tables import failures, table
 from benchmarks.workers import Row, available_cores, parser_for, run_tasks
 
 NUM_CHAINS = 128
-NUM_STEPS = {"cheap": 16_384, "costly": 512}
+NUM_STEPS = {"cheap": 16_384, "costly": 128}
 
 
 def _run(case: cases.Case, dimension: int, num_steps: int, mesh: Mesh | None) -> Callable:
@@ -31,19 +33,26 @@ def _run(case: cases.Case, dimension: int, num_steps: int, mesh: Mesh | None) ->
     return functools.partial(rj.run, sampler, state, num_steps, mesh=mesh)
 
 
-def measure(function: str, density: str, devices: int, repeats: int) -> Row:
+def _costly(logdensity_fn: Callable, x: jax.Array) -> jax.Array:
+    """Over a whole period, the sines add up to nothing."""
+    phases = np.linspace(0, 2 * np.pi, 20_000, endpoint=False)
+    return logdensity_fn(x) + jnp.sin(x.sum() + phases).mean()
+
+
+def measure(
+    function: str, density: str, devices: int, repeats: int, is_pinned: bool = False
+) -> Row:
+    """`is_pinned` only tells two tasks apart: the worker does the pinning."""
     jax.config.update("jax_num_cpu_devices", devices)
     warnings.simplefilter("ignore", rj.SamplingWarning)
     mesh = Mesh(np.array(jax.devices("cpu")), ("chains",)) if devices > 1 else None
-    if density == "cheap":
-        case, dimension = cases.from_target(rj.targets.two_scales(5)), 5
-    else:
-        case = cases.CASES["logistic"]()
-        dimension = len(case.position)
+    case, dimension = cases.from_target(rj.targets.two_scales(5)), 5
+    if density == "costly":
+        case = case._replace(logdensity_fn=functools.partial(_costly, case.logdensity_fn))
     if function == "run":
         call = _run(case, dimension, NUM_STEPS[density], mesh)
     else:
-        call = functools.partial(case.sample, 0, num_chains=NUM_CHAINS, mesh=mesh)
+        call = functools.partial(case.sample, 0, num_chains=NUM_CHAINS, num_draws=256, mesh=mesh)
     cold, *warm = (timed(call)[1] for _ in range(1 + repeats))
     return {"cold": cold, "warm": min(warm)}
 
@@ -64,17 +73,26 @@ def main(argv: list[str] | None = None) -> None:
         for density in options.densities
         for devices in (1, options.devices)
     ]
-    rows = run_tasks("benchmarks.cores", tasks, options, is_pinned=False)
-    header = ["function", "density", "cold s", "with mesh", "warm s", "with mesh", "warm speed-up"]
-    lines = (
-        [
-            f"rj.{plain['function']}",
-            plain["density"],
-            *(row.get(clock) for clock in ("cold", "warm") for row in (plain, split)),
-            plain.get("warm", np.nan) / split.get("warm", np.nan),
-        ]
-        for plain, split in zip(rows[::2], rows[1::2], strict=True)
+    alone = run_tasks(
+        "benchmarks.cores", [task | {"is_pinned": True} for task in tasks[::2]], options
     )
+    rows = run_tasks("benchmarks.cores", tasks, options, is_pinned=False)
+    header = ["function", "density", "warm s, one core", "all cores", "with mesh"]
+    header += ["speed-up on one core", "on all cores"]
+    lines = []
+    for runs in zip(alone, rows[::2], rows[1::2], strict=True):
+        one, every, split = (run.get("warm", np.nan) for run in runs)
+        lines.append(
+            [
+                f"rj.{runs[0]['function']}",
+                runs[0]["density"],
+                one,
+                every,
+                split,
+                one / split,
+                every / split,
+            ]
+        )
     title = f"{NUM_CHAINS} chains on {options.devices} devices, {options.precision}; "
     title += f"cores available: {len(available_cores())}"
     print(table(title, header, lines) + failures(rows, ["function", "density", "devices"]), end="")

@@ -25,6 +25,9 @@ def fit(key: jax.Array, readings: jax.Array) -> rj.Result:
     )
 
 
+fit_all = jax.jit(jax.vmap(fit))
+
+
 @jax.jit
 @jax.vmap
 def exact_chance_of_positive(readings: jax.Array) -> jax.Array:
@@ -35,7 +38,7 @@ def exact_chance_of_positive(readings: jax.Array) -> jax.Array:
 def main(is_quick: bool = False) -> tuple[rj.Result, np.ndarray]:
     generator, count = np.random.default_rng(0), 8 if is_quick else 300
     readings = generator.normal(generator.uniform(1.5, 4, (count, 1)) ** 2, 1, (count, 10))
-    results = jax.jit(jax.vmap(fit))(jax.random.split(jax.random.key(0), count), readings)
+    results = fit_all(jax.random.split(jax.random.key(0), count), readings)
     exact = np.asarray(exact_chance_of_positive(readings))
     errors = (np.asarray(results.draws) > 0).mean((1, 2)) - exact
     print(f"{count} fits, with draws of shape {results.draws.shape}")

@@ -18,6 +18,7 @@ from checkpointed_run import sample
 import raptor_jax as rj
 
 MIXTURE = rj.Mixture([0.5, 0.5], [[-1.0, 0.0], [1.0, 0.0]], np.stack([np.eye(2)] * 2))
+SHORT = {"num_chains": 16, "num_draws": 128, "effort": 0.05, "progress": False}
 COLLECTIVE = re.compile(
     r"= (.*?) (?:all-reduce|all-gather|all-to-all|collective-permute|reduce-scatter)\S*\("
 )
@@ -47,6 +48,18 @@ def adapt_in_many_dimensions(mesh):
     return int(state.adaptation.count[1])
 
 
+def widths_of_calls(mesh):
+    """The sizes of the batches that reach the density, in warm-up and after."""
+    widths = set()
+
+    def density(x):
+        widths.add(len(x))
+        return -(x**2) / 2
+
+    rj.sample(0, rj.black_box(density, vectorized=True), 0.0, mesh=mesh, **SHORT)
+    return sorted(widths)
+
+
 def check_one_process(folder):
     explicit = jax.make_mesh((2, 2), ("a", "b"))
     automatic = jax.sharding.Mesh(jax.devices(), ("chains",))
@@ -63,6 +76,11 @@ def check_one_process(folder):
     except ValueError as error:
         found["refusal"] = str(error)
     sample(folder, num_draws=50, mesh=explicit)
+    found["widths"] = widths_of_calls(automatic)
+    with jax.set_mesh(explicit):
+        found["in_context"] = float(
+            rj.sample(0, normal, np.zeros(2), mesh=explicit, **SHORT).draws.var()
+        )
     found["wide"] = adapt_in_many_dimensions(automatic)
     return found
 

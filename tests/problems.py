@@ -13,8 +13,8 @@ from raptor_jax.driver.binding import bind
 from raptor_jax.driver.inputs import read_domain
 from raptor_jax.driver.job import Job
 from raptor_jax.mixture.student import StudentMixture
+from raptor_jax.warmup.fit.seeding import first_fit
 from raptor_jax.warmup.fit.state import Components, Particles, first_steps
-from raptor_jax.warmup.search.annealing import first_fit
 from raptor_jax.warmup.search.starts import probe
 
 KEY = streams.key_words(0)

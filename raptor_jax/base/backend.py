@@ -74,6 +74,13 @@ def while_loop(condition: Callable[[T], Array], body: Callable[[T], T], carry: T
     return carry
 
 
+def when(is_wanted: Array, function: Callable[[T], T], carry: T) -> T:
+    """`function(carry)` if it is wanted, and otherwise `carry`."""
+    if namespace(is_wanted) is jnp:
+        return lax.cond(is_wanted, function, lambda same: same, carry)
+    return function(carry) if is_wanted else carry
+
+
 def repeat(count: int, body: Callable[[Array, T], T], carry: T) -> T:
     """Apply `body(index, carry)` `count` times."""
     if namespace(carry) is jnp:
@@ -81,17 +88,6 @@ def repeat(count: int, body: Callable[[Array, T], T], carry: T) -> T:
     for index in range(count):
         carry = body(index, carry)
     return carry
-
-
-def scan(body: Callable[[T], tuple[T, Tree]], carry: T, length: int) -> tuple[T, Tree]:
-    """Apply `body` `length` times, and stack its second outputs on a new leading axis."""
-    if namespace(carry) is jnp:
-        return lax.scan(lambda value, _: body(value), carry, length=length)
-    outputs = []
-    for _ in range(length):
-        carry, output = body(carry)
-        outputs.append(output)
-    return carry, jax.tree.map(lambda *leaves: np.stack(leaves), *outputs)
 
 
 def choose(mask: Array, chosen: T, other: T) -> T:
@@ -173,6 +169,19 @@ def resample(weights: Array, count: int, offset: Array = 0.5) -> Array:
     marks = (xp.arange(count, dtype=weights.dtype) + offset) * (cumulative[-1] / count)
     # Rounding must not carry a mark past the last index that has any weight.
     return xp.searchsorted(cumulative, xp.minimum(marks, cumulative[-1]))
+
+
+def label_order(labels: Array) -> Array:
+    """A stable argsort of small integers. XLA sorts one array several times faster than a pair."""
+    if namespace(labels) is np:
+        return np.argsort(labels, stable=True)
+    count = len(labels)
+    return (
+        jnp.sort(
+            labels.astype(np.uint32) * count + jnp.arange(count, dtype=np.uint32), stable=False
+        )
+        % count
+    )
 
 
 def ranks(values: Array) -> Array:

@@ -1,14 +1,16 @@
 """Binding the programs to one call's data, as the `Problem` that warm-up takes."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from raptor_jax.base import streams
 from raptor_jax.base.backend import Array, Tree
+from raptor_jax.driver.compiling import Batches, Program, run_batches
 from raptor_jax.driver.inputs import Domain
 from raptor_jax.driver.job import Job
 from raptor_jax.driver.programs import Course, Data
@@ -42,58 +44,84 @@ def cast(tree: Tree, dtype: Any) -> Tree:
 
 def bind(job: Job, data: Data, call: Call | None, is_differentiable: bool) -> Problem:
     """Without `call`, the problem is traced."""
-    programs, domain, dtype = job.programs, job.domain, job.domain.layout.dtype
-    xp, population = np if call else jnp, job.sizes.population
+    programs, domain, dtype, setup = job.programs, job.domain, job.domain.layout.dtype, job.setup
+    xp, population, length = np if call else jnp, job.sizes.population, job.sizes.length
 
-    def perform(stage: str, listed: Callable[..., list[Array]], inputs: tuple) -> list[Array]:
+    def perform(stage: str, requests: Callable[..., list[Batches]], *inputs: Tree) -> list[Array]:
         """Outputs are plain lists, which a checkpoint can log."""
+
+        def listed(*inputs: Tree) -> list[Array]:
+            return jax.tree.leaves(run_batches(*requests(*inputs)))
+
         if call is None:
-            return listed(*cast(inputs, dtype))
+            return listed(*jax.tree.map(jnp.asarray, cast(inputs, dtype)))
         return cast(call(stage, listed, cast(inputs, dtype)), np.float64)
 
-    def in_batches(stage: str, mapped: Callable[..., list[Array]], *arrays: Array) -> list[Array]:
-        """Cut the last axes into a stack of populations, and join the outputs up again."""
-        count = arrays[0].shape[1]
-        index = np.minimum(np.arange(count + -count % population), count - 1)
-        stacks = (xp.asarray(a)[:, index.reshape(-1, population)].swapaxes(0, 1) for a in arrays)
-        return [
-            xp.moveaxis(part, 0, -2).reshape(*part.shape[1:-1], -1)[..., :count]
-            if part.ndim > 1
-            else part.sum()
-            for part in perform(stage, mapped, tuple(stacks))
-        ]
+    def stacked(array: Array) -> Array:
+        """Cut the last axis into a stack of populations."""
+        count = array.shape[1]
+        if count % population:
+            array = xp.pad(array, [(0, 0), (0, -count % population)], "edge")
+        return array.reshape(len(array), -1, population).swapaxes(0, 1)
 
-    def values_of(points: Array) -> list[Array]:
-        return [programs.evaluate.map(lambda batch: (data, batch), points)]
+    def joined(stack: Array, count: int) -> Array:
+        return xp.moveaxis(stack, 0, -2).reshape(*stack.shape[1:-1], -1)[..., :count]
+
+    def values_of(points: Array) -> Batches:
+        return Batches(programs.evaluate, lambda batch: (setup, data, batch), (points,))
+
+    def evaluate(points: Array) -> Array:
+        return joined(perform("", lambda x: [values_of(x)], stacked(points))[0], points.shape[1])
+
+    def search(program: Program, arrays: tuple[Array, ...], *rest: Array) -> list[Array]:
+        def requests(*stacks: Array) -> list[Batches]:
+            return [
+                Batches(program, lambda *x: (setup, is_differentiable, data, *x, *rest), stacks)
+            ]
+
+        outputs, count = perform("searching", requests, *map(stacked, arrays)), arrays[0].shape[1]
+        return [joined(part, count) if part.ndim > 1 else part.sum() for part in outputs]
 
     def climb(num_steps: int, *arrays: Array) -> tuple[Ends, Array]:
-        def arguments(*batch: Array) -> tuple:
-            return is_differentiable, data, *batch, np.int32(num_steps)
-
-        def ends_of(*stacks: Array) -> list[Array]:
-            return jax.tree.leaves(programs.climb.map(arguments, *stacks))
-
-        *ends, steps_taken = in_batches("searching", ends_of, *arrays)
+        *ends, steps_taken = search(programs.climb, arrays, np.int32(num_steps))
         return Ends(*ends), steps_taken
 
-    def chunk_of(state: State, course: Course) -> list[Array]:
-        program = programs.advance if call else programs.advance.inline
-        return jax.tree.leaves(program(problem.has_gradient_move, None, data, state, course)[:2])
+    def differentiate(points: Array, scales: Array) -> Sequence[Array]:
+        if setup.is_blocked:
+            return search(programs.slopes, (points, scales))
+        return climb(1, points, scales, 0 * scales)[0][1:3]  # one program fewer to compile
 
-    def advance(state: State, stride: Array, tempering: Tempering) -> tuple[State, Chunk]:
-        partition = Partition.single(len(state.mixture.weights))
-        stage = "annealing" if call and tempering.beta < 1 else "fitting"
-        *moved, draws, tally = perform(
-            stage, chunk_of, (state, Course(stride, tempering, partition))
+    def chunks_of(state: State, course: Course, points: Array | None) -> list[Batches]:
+        def arguments(number: Array, *chains: Array) -> tuple:
+            steps = number.astype(np.uint32) * course.stride.astype(np.uint32) * length
+            start = state._moved(streams.advance(state.iteration, steps), *chains)
+            return setup, problem.has_gradient_move, length, data, start, course
+
+        chains = (
+            x.reshape(-1, population, *x.shape[1:]) for x in (state.position, state.logdensity)
         )
-        chunk = Packed(draws, tally).unpack()
+        stacks = xp.arange(len(state.logdensity) // population), *chains
+        return [
+            Batches(programs.advance, arguments, stacks),
+            *([] if points is None else [values_of(points)]),
+        ]
+
+    def advance(
+        state: State, stride: Array, tempering: Tempering, points: Array
+    ) -> tuple[Chunk, Array]:
+        course = Course(stride, tempering, Partition.single(len(state.mixture.weights)))
+        stage = "annealing" if call and tempering.beta < 1 else "fitting"
+        outputs = perform(
+            stage, chunks_of, state, course, None if points is None else stacked(points)
+        )
+        chunk = Packed(*(part.reshape(-1, *part.shape[2:]) for part in outputs[3:5])).unpack()
         if call is not None and chunk.tally.num_infinite.any():
             refuse_infinite(domain, chunk.tally.fault[chunk.tally.num_infinite.argmax()])
-        return state._moved(*moved), chunk
+        return chunk, None if points is None else joined(outputs[-1], points.shape[1])
 
     problem = Problem(
-        evaluate=lambda points: in_batches("", values_of, points)[0],
-        differentiate=lambda points, scales: climb(1, points, scales, 0 * scales)[0][1:3],
+        evaluate=evaluate,
+        differentiate=differentiate,
         climb=functools.partial(climb, job.sizes.climb_steps),
         advance=advance,
         space=domain.space,

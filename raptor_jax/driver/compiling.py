@@ -7,7 +7,7 @@ import os
 import threading
 from collections.abc import Callable, Hashable
 from concurrent.futures import Future
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
@@ -17,7 +17,7 @@ from jax.extend.backend import register_backend_cache
 from raptor_jax.base.backend import Array, Tree, full_precision, is_traced, is_x64, namespace
 from raptor_jax.driver.tracing.capturing import Capture
 from raptor_jax.driver.tracing.template import Template
-from raptor_jax.driver.waiting import in_background
+from raptor_jax.driver.waiting import fetch, in_background
 
 T = TypeVar("T")
 
@@ -47,32 +47,21 @@ class Program:
 
     def __call__(self, *args: Any) -> Any:
         """The outputs, once they are ready."""
-        return self.start(*args).result()
+        run = self.ready(*args)
+        return in_background(lambda: jax.block_until_ready(run(*args))).result()
 
-    def start(self, *args: Any) -> Future:
-        """Run in the background."""
+    def ready(self, *args: Any) -> Callable[..., Any]:
+        """The compiled function for such arguments. Calls to it return before it has run."""
         compiled = self.prepare(*args).result()
-        return in_background(lambda: jax.block_until_ready(compiled(*args[self._num_static :])))
 
-    def map(self, arguments: Callable[..., tuple], *stacks: Array) -> Tree:
-        """The stacked outputs for `arguments(*rows)`, over the leading axis of the stacks.
+        def run(*args: Any) -> Any:
+            outputs = compiled(*args[self._num_static :])
+            # CPUs start independent programs in any order, and could hang in different collectives.
+            if _is_cpu_mesh(jax.tree.leaves(outputs)[:1]):
+                jax.block_until_ready(outputs)
+            return outputs
 
-        Waking a thread costs more than a cheap density does, so one thread makes all the calls.
-        """
-        if namespace(stacks) is not np:
-            return lax.map(lambda rows: self.inline(*arguments(*rows)), stacks)
-        calls = [arguments(*rows) for rows in zip(*stacks, strict=True)]
-        compiled, is_abandoned = self.prepare(*calls[0]).result(), threading.Event()
-
-        def run_all() -> list[Tree]:
-            wanted = itertools.takewhile(lambda _: not is_abandoned.is_set(), calls)
-            return [jax.tree.map(np.asarray, compiled(*a[self._num_static :])) for a in wanted]
-
-        try:
-            outputs = in_background(run_all).result()
-        finally:
-            is_abandoned.set()
-        return jax.tree.map(lambda *leaves: np.stack(leaves), *outputs)
+        return run
 
     def prepare(self, *args: Any) -> Future:
         """Start compiling for such arguments."""
@@ -83,6 +72,40 @@ class Program:
             lowered = self.trace(*args).lower()
             self._compiled[signature] = in_background(lowered.compile, _options())
         return self._compiled[signature]
+
+
+class Batches(NamedTuple):
+    """Calls `program(*arguments(*rows))`, over the leading axis of the stacks."""
+
+    program: Program
+    arguments: Callable[..., tuple]
+    stacks: tuple[Array, ...]
+
+
+def run_batches(*requests: Batches) -> list[Tree]:
+    """The stacked outputs of each request. The host sends all the calls, and then waits once."""
+    if namespace([request.stacks for request in requests]) is not np:
+        return [_map(*request) for request in requests]
+    calls = [[r.arguments(*rows) for rows in zip(*r.stacks, strict=True)] for r in requests]
+    runs = [request.program.ready(*own[0]) for request, own in zip(requests, calls, strict=True)]
+    is_abandoned = threading.Event()
+
+    def run_all() -> list[list[Tree]]:
+        wanted = [itertools.takewhile(lambda _: not is_abandoned.is_set(), own) for own in calls]
+        return fetch([list(itertools.starmap(*pair)) for pair in zip(runs, wanted, strict=True)])
+
+    try:
+        outputs = in_background(run_all).result()
+    finally:
+        is_abandoned.set()
+    return [jax.tree.map(lambda *leaves: np.stack(leaves), *own) for own in outputs]
+
+
+def _map(program: Program, arguments: Callable[..., tuple], stacks: tuple[Array, ...]) -> Tree:
+    if len(stacks[0]) > 1:
+        return lax.map(lambda rows: program.inline(*arguments(*rows)), stacks)
+    outputs = program.inline(*arguments(*(stack[0] for stack in stacks)))
+    return jax.tree.map(lambda leaf: leaf[None], outputs)
 
 
 def compiled_for(build: Callable[[Template], T], captured: Capture) -> T:
@@ -100,6 +123,10 @@ def _cached(build: Callable[[Template], Any], template: Template, setting: Hasha
 
 
 register_backend_cache(_cached, "raptor_jax")  # so that `jax.clear_caches` empties it
+
+
+def _is_cpu_mesh(arrays: list[jax.Array]) -> bool:
+    return any(x.sharding.num_devices > 1 for x in arrays) and jax.default_backend() == "cpu"
 
 
 def num_cores() -> int:

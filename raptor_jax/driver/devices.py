@@ -1,6 +1,7 @@
 """Moving arrays between the host and a mesh that may span several processes."""
 
 import contextlib
+import zlib
 from collections.abc import Iterator
 
 import jax
@@ -8,42 +9,40 @@ import numpy as np
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from raptor_jax.base.backend import Tree, flatten
+from raptor_jax.base.backend import Array, Tree, flatten
 from raptor_jax.base.streams import is_typed_key
-from raptor_jax.samplers.sharding import state_specs
-from raptor_jax.samplers.state import State
 
 
 def spans_processes(mesh: Mesh | None) -> bool:
     return mesh is not None and len({device.process_index for device in mesh.devices.flat}) > 1
 
 
-def place(mesh: Mesh | None, data: Tree, state: State) -> tuple[Tree, State]:
-    """Split the chains over the mesh, and copy everything else to each device."""
+def place(mesh: Mesh | None, tree: Tree) -> Tree:
+    """A copy on each device of the mesh, or on the default device."""
     if mesh is None:
-        return jax.device_put((data, state))
+        return jax.device_put(tree)
 
-    def put(spec: PartitionSpec, tree: Tree) -> Tree:
-        def put_leaf(leaf: Tree) -> Tree:
-            if isinstance(leaf, float):
-                return leaf
-            if is_typed_key(leaf):
-                words = put_leaf(jax.random.key_data(leaf))
-                return jax.random.wrap_key_data(words, impl=jax.random.key_impl(leaf))
-            array = np.asarray(leaf)
-            sharding = NamedSharding(mesh, spec)
-            return jax.make_array_from_callback(array.shape, sharding, lambda index: array[index])
+    def put(leaf: Array) -> Array:
+        if is_typed_key(leaf):
+            words = put(jax.random.key_data(leaf))
+            return jax.random.wrap_key_data(words, impl=jax.random.key_impl(leaf))
+        array, sharding = np.asarray(leaf), NamedSharding(mesh, PartitionSpec())
+        return jax.make_array_from_callback(array.shape, sharding, lambda index: array[index])
 
-        return jax.tree.map(put_leaf, tree)
-
-    return put(PartitionSpec(), data), jax.tree.map(put, state_specs(mesh), state)
+    return jax.tree.map(put, tree)
 
 
-def fetch(tree: Tree) -> Tree:
-    """Whole NumPy arrays, in every process."""
-    if all(leaf.is_fully_addressable for leaf in jax.tree.leaves(tree)):
-        return jax.tree.map(np.asarray, tree)
-    return multihost_utils.process_allgather(tree, tiled=True)
+def in_step(mesh: Mesh | None, stage: str, inputs: Tree) -> Tree:
+    """Process 0's inputs to a program. Every process does the same bookkeeping, so they agree."""
+    if not spans_processes(mesh):
+        return inputs
+    form = repr((stage, [np.shape(leaf) for leaf in jax.tree.leaves(inputs)]))
+    if np.ptp(multihost_utils.process_allgather(np.uint32(zlib.crc32(form.encode())))):
+        raise RuntimeError(
+            "All processes must take the same steps in warm-up, but they have parted. Make the "
+            "same call in each, on machines of one kind with the same libraries."
+        )
+    return from_first_process(mesh, inputs)
 
 
 def from_first_process(mesh: Mesh | None, tree: Tree) -> Tree:

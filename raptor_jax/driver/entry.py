@@ -9,8 +9,9 @@ from jax.sharding import Mesh
 from jaxtyping import PRNGKeyArray
 
 from raptor_jax.base import checks
-from raptor_jax.base.backend import Tree, is_traced
+from raptor_jax.base.backend import Tree
 from raptor_jax.diagnostics.advice import SamplingWarning
+from raptor_jax.driver.derivatives import fixed_bounds, with_evidence_gradient, without_derivatives
 from raptor_jax.driver.hosted import sample_hosted
 from raptor_jax.driver.inputs import read_domain
 from raptor_jax.driver.job import Job
@@ -43,8 +44,8 @@ def sample(
     and independent chains make the draws. Any reason not to trust them is issued as an
     `rj.SamplingWarning`. A mode whose basin no start touches cannot be found: pass it in `starts`.
 
-    Any one of `position`, finite `bounds` and `starts` is enough. With `num_components` given, the
-    call works under `jax.jit` and `jax.vmap`.
+    Any one of `position`, finite `bounds` and `starts` is enough. The call works under `jax.jit`
+    and `jax.vmap`, and `jax.grad` of the log evidence gives its gradient by the density's data.
 
     Args:
         key: a PRNG key or an integer seed.
@@ -57,17 +58,19 @@ def sample(
         periodic: booleans shaped like a position. The period is upper - lower.
         args: further arguments. Arrays and floats in it are traced.
         has_aux: `logdensity_fn` returns (log density, aux), and `Result.aux` keeps aux.
-        num_chains: the number of chains that draw.
+        num_chains: the number of chains that draw. With more than 128, warm-up is as wide, up to
+            4,096, and takes fewer steps in turn.
         num_draws: the draws kept from each chain.
         thin: warm-up chooses the steps between draws so that they are nearly independent; this
             multiplies that number.
-        num_components: the size of the mixture; by default it is chosen from the target.
+        num_components: the size of the mixture; by default it is chosen from the target, or under
+            `jax.jit` and `jax.vmap` from the dimension.
         effort: scales the work of warm-up, and the steps between draws. Try 4 to search harder,
             and 0.05 for a costly density.
         progress: show progress bars.
         checkpoint: a folder to save to as the run goes. The same call resumes from it, and a larger
             `num_draws` extends it.
-        mesh: split the chains over this mesh's devices while they draw.
+        mesh: split warm-up's density calls and the chains over this mesh's devices.
 
     Example:
         >>> def logdensity_fn(x):
@@ -79,7 +82,8 @@ def sample(
         >>> result.modes().weights.round(2).tolist()
         [0.7, 0.3]
     """
-    domain = read_domain(position, bounds, starts, periodic)
+    position, starts = map(without_derivatives, (position, starts))
+    domain = read_domain(position, fixed_bounds(bounds), starts, periodic)
     job = Job.of(
         key,
         logdensity_fn,
@@ -98,17 +102,17 @@ def sample(
 
 def perform(job: Job, progress: bool, checkpoint: str | os.PathLike | None) -> Result:
     """Run on the host, or inside the caller's trace. Warnings point to the caller's caller."""
-    is_inline = job.density.is_traced or is_traced(job.key, job.domain.space, job.domain.hints)
     if checkpoint is None:
         remedy = "Keep fewer draws with a larger thin, or pass checkpoint."
-        checks.check_memory(job.num_bytes, remedy, (job.mesh.size if job.mesh else 1) * is_inline)
-    if is_inline and (job.num_components is None or checkpoint is not None):
-        raise ValueError(
-            "Under jax.jit or jax.vmap, sample needs num_components and cannot use checkpoint, "
-            f"but got num_components={job.num_components} and checkpoint={checkpoint!r}. Allow a "
-            "component for every mode, and a few more for curved ones."
+        checks.check_memory(
+            job.num_bytes, remedy, (job.mesh.size if job.mesh else 1) * job.is_traced
         )
-    result = sample_traced(job) if is_inline else sample_hosted(job, progress, checkpoint)
-    for sentence in [] if is_inline else result.warnings:
+    elif job.is_traced:
+        raise ValueError(
+            f"Under jax.jit or jax.vmap, sample cannot use checkpoint, but got {checkpoint!r}. "
+            "Save the result yourself, or call sample outside."
+        )
+    result = sample_traced(job) if job.is_traced else sample_hosted(job, progress, checkpoint)
+    for sentence in [] if job.is_traced else result.warnings:
         warnings.warn(sentence, SamplingWarning, stacklevel=3)
-    return with_rest(result, job.domain.rest)
+    return with_rest(with_evidence_gradient(result, job.density), job.domain.rest)

@@ -3,30 +3,40 @@
 import contextlib
 import dataclasses
 import functools
+import math
 import os
+import time
 from collections.abc import Callable, Iterator
+from concurrent.futures import Future
 from typing import NamedTuple
 
 import jax
 import numpy as np
 
 from raptor_jax.base import streams
-from raptor_jax.base.backend import Tree
+from raptor_jax.base.backend import Tree, take
 from raptor_jax.driver import callbacks, compiling, devices, records
 from raptor_jax.driver.binding import Call, bind, cast, check_probe, has_usable_gradient
 from raptor_jax.driver.checkpoints.writing import open_folder
+from raptor_jax.driver.compiling import Batches, run_batches
 from raptor_jax.driver.job import Job
-from raptor_jax.driver.programs import Course
+from raptor_jax.driver.programs import Course, Data
 from raptor_jax.driver.progress import Progress
 from raptor_jax.driver.result import Result, finish
 from raptor_jax.driver.stores import Store
+from raptor_jax.driver.waiting import fetch, in_background
 from raptor_jax.samplers.frozen import CHUNK
+from raptor_jax.samplers.state import State
+from raptor_jax.warmup.fit.seeding import first_fit
 from raptor_jax.warmup.fit.state import to_state
 from raptor_jax.warmup.modes import Partition
 from raptor_jax.warmup.plan import Frozen, warm_up
 from raptor_jax.warmup.problem import Problem
-from raptor_jax.warmup.search.annealing import first_fit
 from raptor_jax.warmup.search.starts import Probe, probe
+
+# After the first, chunks are sent in groups, and the host waits once for each. A group takes as
+# long as a progress bar or Ctrl-C may wait, or holds so many bytes.
+_GROUP_SECONDS, _GROUP_BYTES = 0.5, 2**26
 
 
 def sample_hosted(job: Job, is_shown: bool, folder: str | os.PathLike | None) -> Result:
@@ -56,6 +66,8 @@ class _Host(NamedTuple):
     progress: Progress
     check: Callable[[], None]
     """Raises any exception that a black box has met."""
+    local_data: Data
+    """On the default device alone, where the aux is computed."""
 
     def call(self, stage: str, program: Callable[..., Tree], inputs: tuple) -> Tree:
         outputs = [np.asarray(output) for output in program(*inputs)]
@@ -74,7 +86,9 @@ def _hosting(job: Job, is_shown: bool) -> Iterator[_Host]:
         callbacks.watch(job.density.ticket) as check,
         Progress(is_shown and jax.process_index() == 0) as progress,
     ):
-        yield _Host(dataclasses.replace(job, data=jax.device_put(job.data)), progress, check)
+        placed = dataclasses.replace(job, data=devices.place(job.mesh, job.data))
+        local = jax.device_put(job.data) if job.mesh and job.has_aux else placed.data
+        yield _Host(placed, progress, check, local)
 
 
 def _warm_up(host: _Host, store: Store) -> tuple[Frozen, bool]:
@@ -82,6 +96,7 @@ def _warm_up(host: _Host, store: Store) -> tuple[Frozen, bool]:
 
     def call(stage: str, program: Callable[..., Tree], inputs: tuple) -> Tree:
         host.progress.warm_up(stage)
+        inputs = devices.in_step(job.mesh, stage, inputs)
         return store.remembered(functools.partial(host.call, stage, program), inputs)
 
     found = probe(host.problem(host.call), streams.fold(job.key, 100))
@@ -103,40 +118,64 @@ def _compile_ahead(job: Job, problem: Problem, found: Probe) -> None:
         return
     dtype, data = job.domain.layout.dtype, job.data
     points = found.points.astype(dtype)
-    job.programs.climb.prepare(problem.is_differentiable, data, points, points, points, np.int32(1))
+    steps = np.int32(1)
+    job.programs.climb.prepare(job.setup, problem.is_differentiable, data, *[points] * 3, steps)
     fit = first_fit(problem, found)
+    fit = fit._replace(particles=take(fit.particles, slice(problem.population)))
     state = to_state(problem, fit, job.key, is_flattened=True)
     partition = Partition.single(len(state.mixture.weights))
     inputs = cast((state, Course(fit.moves.stride, fit.tempering, partition)), dtype)
-    job.programs.advance.prepare(problem.has_gradient_move, None, data, *inputs)
+    job.programs.advance.prepare(
+        job.setup, problem.has_gradient_move, job.sizes.length, data, *inputs
+    )
 
 
 def _sample(host: _Host, store: Store) -> None:
-    (job, progress, check), frozen = host, store.frozen
+    (job, progress, check, _), frozen = host, store.frozen
     assert frozen is not None
     if int(frozen.stride) * job.thin * CHUNK >= 2**31:
         raise ValueError(
             f"thin must be below {2**31 // CHUNK // frozen.stride:,}, but got {job.thin:,}."
         )
-    course = Course.of(frozen, job.thin)
-    stride = course.stride
-    (data, course), state = devices.place(job.mesh, (job.data, course), store.state)
+    course, mesh = Course.of(frozen, job.thin), job.mesh
+    static, inputs = (job.setup, store.has_gradient, CHUNK), (job.data, store.state, course)
     progress.start_sampling(store.num_draws, job.num_draws)
-    advance = functools.partial(job.programs.advance.start, store.has_gradient, job.mesh, data)
-    # Not with a checkpoint, where a crash would cost two chunks, nor beside other processes.
-    is_overlapped = not store.is_durable and not devices.spans_processes(job.mesh)
-    outputs = None
+    if store.num_draws >= job.num_draws:
+        return
+    advance = job.programs.advance.ready(*static, *inputs)
+    state, placed = devices.place(mesh, (store.state, course))
+
+    def run_group(state: State, count: int) -> tuple[State, list, float]:
+        began, outputs = time.perf_counter(), []
+        for _ in range(count):
+            outputs.append(advance(*static, job.data, state, placed))
+            state = state._moved(*outputs[-1][0])
+        return state, fetch(outputs), time.perf_counter() - began
+
+    # Not with a checkpoint, where a crash would cost many chunks, nor beside other processes.
+    is_overlapped = not store.is_durable and not devices.spans_processes(mesh)
+    most, count = max(_GROUP_BYTES * job.num_draws // (CHUNK * job.num_bytes), 1), 1
+    running: Future | None = None
     while store.num_draws < job.num_draws:
-        current = (outputs or advance(state, course)).result()
-        state = state._moved(*current[0])
-        # The device works on the next chunk while the host files this one.
-        is_ahead = is_overlapped and store.num_draws + CHUNK < job.num_draws
-        outputs = advance(state, course) if is_ahead else None
-        moved, packed, draws = devices.fetch(current)
+        state, outputs, seconds = (running or in_background(run_group, state, 1)).result()
         check()
-        chunk = packed.unpack()
-        kept = records.keep(chunk, draws, jax.device_get(job.aux(draws.position)))
-        store.append(
-            kept, moved, records.add_chunk(store.totals, frozen, chunk, stride, job.has_aux)
-        )
+        left = -((store.num_draws - job.num_draws) // CHUNK) - len(outputs)
+        count = min(math.ceil(_GROUP_SECONDS * count / seconds), most, left)
+        # The device works on the next group while the host files this one.
+        running = in_background(run_group, state, count) if is_overlapped and left else None
+        for (moved, packed, draws), aux in zip(outputs, _aux_of(host, outputs), strict=True):
+            chunk = packed.unpack()
+            totals = records.add_chunk(store.totals, frozen, chunk, course.stride, job.has_aux)
+            store.append(records.keep(chunk, draws, aux), moved, totals)
         progress.sampled(store.num_draws)
+
+
+def _aux_of(host: _Host, outputs: list[tuple]) -> list[Tree]:
+    if not host.job.has_aux:
+        return [None] * len(outputs)
+    positions = np.stack([draws.position for *_, draws in outputs])
+    (aux,) = run_batches(
+        Batches(host.job.programs.aux, lambda x: (host.local_data, x), (positions,))
+    )
+    host.check()
+    return [take(aux, index) for index in range(len(outputs))]

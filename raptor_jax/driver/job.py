@@ -13,8 +13,9 @@ from raptor_jax.base.backend import Array, Tree, is_traced
 from raptor_jax.driver.callbacks import is_black_box
 from raptor_jax.driver.compiling import compiled_for
 from raptor_jax.driver.density import capture_density
+from raptor_jax.driver.derivatives import held_fixed
 from raptor_jax.driver.inputs import Domain
-from raptor_jax.driver.programs import Data, Programs
+from raptor_jax.driver.programs import Data, Programs, Setup
 from raptor_jax.driver.records import Kept
 from raptor_jax.driver.tracing.capturing import Arguments, Capture, split_args
 from raptor_jax.samplers.sharding import check_mesh
@@ -36,6 +37,8 @@ class Job:
     num_components: int | None
     effort: float
     mesh: Mesh | None
+    is_traced: bool
+    has_callbacks: bool
 
     @classmethod
     def of(
@@ -69,14 +72,26 @@ class Job:
         checks.check_range("effort", effort, 0.01, 1000)
         check_mesh(mesh, num_chains)
         arguments = split_args(args, is_exact=is_black_box(logdensity_fn))
-        density = capture_density(logdensity_fn, arguments, has_aux, domain)
+        density = held_fixed(capture_density(logdensity_fn, arguments, has_aux, domain))
         programs, data = compiled_for(Programs, density), Data(domain.space, density.operands)
         sizes = num_chains, num_draws, thin, num_components, float(effort)
-        return cls(words, programs, data, domain, density, arguments, has_aux, *sizes, mesh)
+        is_inline = density.is_traced or is_traced(words, domain.space, domain.hints)
+        kinds = mesh, is_inline, bool(density.ticket.callbacks)
+        return cls(words, programs, data, domain, density, arguments, has_aux, *sizes, *kinds)
 
     @property
     def sizes(self) -> Sizes:
-        return Sizes.of(self.domain.layout.size, self.effort, self.num_components)
+        # A callback works through its batch point by point, so width would only add calls.
+        width, unit = (
+            1 if self.has_callbacks else self.num_chains,
+            self.mesh.size if self.mesh else 1,
+        )
+        sizes = Sizes.of(self.domain.layout.size, self.effort, self.num_components, width, unit)
+        return sizes.traced() if self.is_traced else sizes
+
+    @property
+    def setup(self) -> Setup:
+        return Setup(self.mesh, self.is_traced or jax.default_backend() != "cpu")
 
     @property
     def draw_shapes(self) -> Kept:

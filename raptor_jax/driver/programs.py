@@ -21,12 +21,13 @@ from raptor_jax.driver.tracing.template import Operands, Template
 from raptor_jax.samplers import frozen
 from raptor_jax.samplers.jumping import jumping_raptor
 from raptor_jax.samplers.kernel import Axes
-from raptor_jax.samplers.sharding import split_chains
+from raptor_jax.samplers.sharding import split_and_gather, split_chains
 from raptor_jax.samplers.state import State
 from raptor_jax.space.bounds import Space
 from raptor_jax.warmup.modes import Partition
 from raptor_jax.warmup.plan import Frozen
 from raptor_jax.warmup.search import climbing
+from raptor_jax.warmup.settings import CLIMB_BLOCK
 from raptor_jax.warmup.tempering import Tempering
 
 
@@ -35,6 +36,20 @@ class Data(NamedTuple):
 
     space: Space
     operands: Operands
+
+
+class Setup(NamedTuple):
+    """How the programs are laid out on the devices.
+
+    Attributes:
+        is_blocked: loops take a block of steps between looks at their conditions. That spares an
+            accelerator its waits for the host, and `jax.vmap` a selection at every step.
+        is_gathered: every device of the mesh gets all the draws.
+    """
+
+    mesh: Mesh | None
+    is_blocked: bool
+    is_gathered: bool = True
 
 
 class Course(NamedTuple):
@@ -70,9 +85,10 @@ class Programs:
     def __init__(self, template: Template) -> None:
         self._template, self._value = template, jax.jit(template.scalar)
         self.aux_shapes, self.is_differentiable = template.outputs[1], template.gradient is not None
-        self.evaluate, self.aux = Program(self._logdensity), Program(self._aux)
-        self.climb = Program(self._climb, num_static=1)
-        self.advance = Program(self._advance, num_static=2)
+        self.evaluate, self.aux = Program(self._evaluate, num_static=1), Program(self._aux)
+        self.slopes = Program(self._slopes, num_static=2)
+        self.climb = Program(self._climb, num_static=2)
+        self.advance = Program(self._advance, num_static=3)
         self.whole_runs: dict[Hashable, Callable] = {}
 
     def _logdensity(self, data: Data, free: Float[Array, "d n"]) -> Float[Array, " n"]:
@@ -80,13 +96,38 @@ class Programs:
         values = jax.vmap(self._value, (None, 1))(data.operands, points)
         return jnp.where(log_jacobians > -jnp.inf, values + log_jacobians, -jnp.inf)
 
-    def _climb(self, is_differentiable: bool, data: Data, *inputs: Array) -> tuple:
+    def _evaluate(self, setup: Setup, data: Data, points: Array) -> Array:
+        def evaluate(points: Array, _: Axes, data: Data) -> tuple:
+            return self._logdensity(data, points), None
+
+        return split_and_gather(evaluate, setup.mesh, -1, points, data)[0]
+
+    def _gradient_of(self, is_differentiable: bool, data: Data) -> Callable:
         logdensity = functools.partial(self._logdensity, data)
-        evaluate = functools.partial(climbing.value_and_gradient, logdensity, is_differentiable)
-        return climbing.climb(evaluate, *inputs)
+        return functools.partial(climbing.value_and_gradient, logdensity, is_differentiable)
+
+    def _slopes(self, setup: Setup, is_differentiable: bool, data: Data, *inputs: Array) -> tuple:
+        def slopes(inputs: tuple, _: Axes, data: Data) -> tuple:
+            return climbing.slopes(self._gradient_of(is_differentiable, data), *inputs), None
+
+        return split_and_gather(slopes, setup.mesh, -1, inputs, data)[0]
+
+    def _climb(self, setup: Setup, is_differentiable: bool, data: Data, *inputs: Array) -> tuple:
+        def climb(inputs: tuple, axes: Axes, data: Data, max_calls: Array) -> tuple:
+            (points, scales, normals), block = inputs, CLIMB_BLOCK if setup.is_blocked else 1
+            evaluate = self._gradient_of(is_differentiable, data)
+            return climbing.climb(evaluate, points, scales, normals, max_calls, block, axes)
+
+        return split_and_gather(climb, setup.mesh, -1, inputs[:3], data, inputs[3])
 
     def _advance(
-        self, has_gradient: bool, mesh: Mesh | None, data: Data, state: State, course: Course
+        self,
+        setup: Setup,
+        has_gradient: bool,
+        length: int,
+        data: Data,
+        state: State,
+        course: Course,
     ) -> tuple[tuple, frozen.Packed, Constrained]:
         """The first output holds the new iteration, position and log density."""
 
@@ -97,17 +138,23 @@ class Programs:
 
             # The state holds the shares of the moves; this weight only says that there is one.
             sampler = jumping_raptor(logdensity_fn, gradient_weight=float(has_gradient))
-            label = course.partition.mode_of
-            state, packed = frozen.advance(sampler, state, axes, course.stride, label)
+            options = course.stride, course.partition.mode_of, length, setup.is_blocked
+            state, packed = frozen.advance(sampler, state, axes, *options)
             shape = packed.position.shape
             points, log_jacobians = data.space.constrain(packed.position.reshape(-1, shape[2]).T)
-            return state, (
-                packed,
-                Constrained(points.T.reshape(shape), log_jacobians.reshape(shape[:2])),
-            )
+            draws = Constrained(points.T.reshape(shape), log_jacobians.reshape(shape[:2]))
+            return state, (packed, draws)
 
-        state, (packed, draws) = split_chains(advance_share, mesh, state, data, course)
-        return (state.iteration, state.position, state.logdensity), packed, draws
+        def advance_part(chains: tuple, axes: Axes, state: State, *shared: Tree) -> tuple:
+            state, outputs = advance_share(state._moved(state.iteration, *chains), axes, *shared)
+            return (state.position, state.logdensity, *outputs), state.iteration
+
+        if not setup.is_gathered:
+            state, outputs = split_chains(advance_share, setup.mesh, state, data, course)
+            return (state.iteration, state.position, state.logdensity), *outputs
+        chains, rest = (state.position, state.logdensity), state._moved(state.iteration, None, None)
+        parts, iteration = split_and_gather(advance_part, setup.mesh, 0, chains, rest, data, course)
+        return (iteration, *parts[:2]), *parts[2:]
 
     def _aux(self, data: Data, points: Float[Array, "chain draw d"]) -> Tree:
         """One draw of all chains at a time, which needs no more memory than a step does."""

@@ -148,7 +148,11 @@ class Result:
         return modes._replace(means=self._rest.restored(modes.means))
 
     def log_evidence(self) -> Evidence:
-        """The log of the integral of exp(logdensity_fn), as `.value` and `.error`."""
+        """The log of the integral of exp(logdensity_fn), as `.value` and `.error`.
+
+        The value can be differentiated by `args`, or by what the density closes over. Its gradient
+        is the posterior mean of the log density's. All else in a result has the derivative zero.
+        """
         return self._details.figures.evidence
 
     def constrain(self, points: Float[Array, "... d"]) -> Float[Array, "... d"]:

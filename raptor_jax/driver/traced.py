@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.sharding import AxisType, Mesh
 
 from raptor_jax.base import streams
 from raptor_jax.base.backend import Array, full_precision
@@ -27,6 +28,10 @@ from raptor_jax.warmup.search.starts import probe
 
 def sample_traced(job: Job) -> Result:
     """Under `jax.vmap` alone this is one program too, and a second call compiles nothing."""
+    if job.mesh is not None and jax.sharding.get_abstract_mesh().empty:
+        # Explicit axes would enter the types of all of warm-up's arrays.
+        kinds = (AxisType.Auto,) * len(job.mesh.axis_names)
+        job = dataclasses.replace(job, mesh=Mesh(job.mesh.devices, job.mesh.axis_names, kinds))
     cache = job.programs.whole_runs
     sizes = job.num_chains, job.num_draws, job.thin, job.num_components, job.effort
     name = *sizes, job.mesh, job.domain.layout
@@ -52,7 +57,12 @@ def _sample(settings: Job, layout: Layout, key: Array, data: Data, hints: Hints)
     def run_chunk(carry: tuple, _: None) -> tuple[tuple, records.Kept]:
         state, totals = carry
         moved, packed, draws = job.programs.advance.inline(
-            problem.has_gradient_move, job.mesh, job.data, state, course
+            job.setup._replace(is_gathered=False),
+            problem.has_gradient_move,
+            CHUNK,
+            job.data,
+            state,
+            course,
         )
         state, chunk = state._moved(*moved), packed.unpack()
         totals = records.add_chunk(totals, frozen, chunk, course.stride, job.has_aux)

@@ -9,8 +9,9 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
 import jax
+import numpy as np
 
-from raptor_jax.base.backend import is_x64
+from raptor_jax.base.backend import Tree, is_x64
 
 # Not daemon threads: one that is inside XLA when Python exits aborts the process.
 _workers = ThreadPoolExecutor(32, "raptor_jax")
@@ -29,3 +30,10 @@ def in_background(function: Callable[..., Any], *args: Any) -> Future:
         future: Future = Future()
         future.set_result(perform())
         return future
+
+
+def fetch(tree: Tree) -> Tree:
+    """NumPy copies of arrays that this process holds whole: one round trip to the device."""
+    if jax.default_backend() != "cpu":
+        return jax.device_get(tree)
+    return jax.tree.map(np.asarray, tree)

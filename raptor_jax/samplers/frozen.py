@@ -77,6 +77,7 @@ def advance(
     stride: Array,
     label: Callable[[Array], Array],
     length: int = CHUNK,
+    is_blocked: bool = False,
 ) -> tuple[State, Packed]:
     """Take `length` draws, `stride` steps apart. `label` names each from its responsibilities."""
     layout, num_chains = Layout.of(state.position, 1), len(state.logdensity)
@@ -106,5 +107,7 @@ def advance(
 
     first = tuple(jnp.zeros((size, num_chains), layout.dtype) for size in (5, 3 + layout.size))
     observer, stride = Observer(first, note, keep), stride.astype(np.uint32)
-    state, kept, (_, tally) = scan(sampler._bind(layout), state, axes, length, observer, stride)
+    state, kept, (_, tally) = scan(
+        sampler._bind(layout), state, axes, length, observer, stride, is_blocked
+    )
     return state, Packed(jnp.moveaxis(kept, -1, 0), tally.T)

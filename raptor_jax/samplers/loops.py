@@ -1,5 +1,6 @@
 """The scan that advances a state, and the blocks of it between which a sampler adapts."""
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -47,11 +48,15 @@ def scan(
     length: int,
     observer: Observer,
     stride: Array | None = None,
+    is_blocked: bool = False,
 ) -> tuple[State, Tree, Tree]:
     """Take `length` draws under a fixed mixture: the one scan behind `step`, `run` and `sample`.
 
     Draws are `stride` steps apart, or one. The stride is an array, so any value shares one compiled
     program. Returns the state, what was kept with the draw axis first, and the last notes.
+
+    An accelerator waits for the host at each turn of a loop whose length is an array. With
+    `is_blocked`, the same steps are taken `length` to a turn, and each writes over its draw's row.
     """
     geometry, propose = kernel.prepare(state)
     indices = jnp.arange(length, dtype=np.uint32)
@@ -70,10 +75,26 @@ def scan(
         chains, notes = lax.fori_loop(index * stride, (index + 1) * stride, step, carry)
         return (chains, notes), observer.keep(notes, chains)
 
+    def take_block(number: Array, carry: tuple[tuple, Tree]) -> tuple[tuple, Tree]:
+        def write(carry: tuple[tuple, Tree], offset: Array) -> tuple[tuple, None]:
+            chains, notes = step(offset, carry[0])
+            put = functools.partial(lax.dynamic_update_index_in_dim, index=offset // stride, axis=0)
+            return (
+                (chains, notes),
+                jax.tree.map(put, carry[1], observer.keep(notes, chains)),
+            ), None
+
+        return lax.scan(write, carry, number * length + indices)[0]
+
     # Where the number of steps is known, all their noise is drawn at once, which is faster.
     noise = draw_noise(kernel, state, indices, axes) if stride is None else None
     start = load_chains(geometry, state), observer.first
-    (chains, notes), kept = lax.scan(draw, start, (indices, noise))
+    if is_blocked and stride is not None:
+        row = jax.eval_shape(observer.keep, *start[::-1])
+        rows = jax.tree.map(lambda leaf: jnp.zeros((length, *leaf.shape), leaf.dtype), row)
+        (chains, notes), kept = lax.fori_loop(np.uint32(0), stride, take_block, (start, rows))
+    else:
+        (chains, notes), kept = lax.scan(draw, start, (indices, noise))
     return store_chains(state, chains, length if stride is None else length * stride), kept, notes
 
 

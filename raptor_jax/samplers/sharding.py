@@ -4,9 +4,10 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+from jax import lax
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
-from raptor_jax.base.backend import Tree
+from raptor_jax.base.backend import Array, Tree
 from raptor_jax.samplers.state import State
 
 
@@ -55,3 +56,37 @@ def split_chains(
         out_specs=(specs, specs.position),
         check_vma=False,
     )(*inputs)
+
+
+def split_and_gather(
+    function: Callable[..., tuple[Tree, Tree]],
+    mesh: Mesh | None,
+    axis: int,
+    split: Tree,
+    *shared: Tree,
+) -> tuple[Tree, Tree]:
+    """Call `function(part, axes, *shared)` on each device's part of `split`, along `axis`.
+
+    It returns arrays that are split likewise, and arrays that all devices agree on. Every device
+    holds all the inputs and all the outputs, so the code around need not know of the mesh.
+    """
+    if mesh is None:
+        return function(split, (), *shared)
+
+    def cut(leaf: Array) -> Array:
+        width = leaf.shape[axis] // mesh.size
+        return lax.dynamic_slice_in_dim(leaf, lax.axis_index(mesh.axis_names) * width, width, axis)
+
+    def gather(leaf: Array) -> Array:
+        return lax.all_gather(leaf, mesh.axis_names, axis=axis % leaf.ndim, tiled=True)
+
+    def on_device(split: Tree, *shared: Tree) -> tuple[Tree, Tree]:
+        parts, common = function(jax.tree.map(cut, split), mesh.axis_names, *shared)
+        return jax.tree.map(gather, parts), common
+
+    whole, inputs = PartitionSpec(), (split, *shared)
+    if AxisType.Explicit in mesh.axis_types:
+        inputs = jax.reshard(inputs, NamedSharding(mesh, whole))
+    return jax.shard_map(on_device, mesh=mesh, in_specs=whole, out_specs=whole, check_vma=False)(
+        *inputs
+    )

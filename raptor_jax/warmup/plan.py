@@ -9,19 +9,20 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from raptor_jax.base import streams
-from raptor_jax.base.backend import Array
+from raptor_jax.base.backend import Array, repeat, when
 from raptor_jax.samplers.jumping import proposal_weights
 from raptor_jax.samplers.state import State
 from raptor_jax.warmup.fit.exploring import propose
-from raptor_jax.warmup.fit.rounds import gather, settle
-from raptor_jax.warmup.fit.seeding import add_peaks
+from raptor_jax.warmup.fit.rounds import no_sample, run_rounds
+from raptor_jax.warmup.fit.seeding import add_peaks, first_fit
+from raptor_jax.warmup.fit.state import Fit
+from raptor_jax.warmup.fit.weighing import Weighted
 from raptor_jax.warmup.freezing import freeze
 from raptor_jax.warmup.modes import Partition, find_modes
 from raptor_jax.warmup.problem import Problem
-from raptor_jax.warmup.search.annealing import anneal, first_fit
 from raptor_jax.warmup.search.peaks import Known, left_out
 from raptor_jax.warmup.search.starts import Probe
-from raptor_jax.warmup.search.survey import search
+from raptor_jax.warmup.search.survey import Survey, no_survey, search
 from raptor_jax.warmup.tails import flat_directions
 
 
@@ -53,33 +54,51 @@ class Frozen(NamedTuple):
     cost: Array
 
 
+class _Found(NamedTuple):
+    fit: Fit
+    sample: Weighted
+    survey: Survey
+    is_exhausted: Array
+
+
 def warm_up(problem: Problem, key: Array, probe: Probe, num_chains: int) -> Frozen:
-    xp, keys = problem.xp, [streams.fold(key, index) for index in range(6)]
+    xp, keys = problem.xp, [streams.fold(key, index) for index in range(2, 5)]
 
-    # Find. Sequential Monte Carlo (Del Moral, Doucet and Jasra, 2006) follows the mass, and
-    # multistart L-BFGS (Boender and Rinnooy Kan, 1987) finds the narrow peaks that it drains.
-    fit = anneal(problem, first_fit(problem, probe), keys[0])
-    seeds = xp.concatenate([probe.points[:, :1], fit.particles.positions.T], 1)
-    survey, is_exhausted = search(problem, keys[1], Known(fit.student(problem), fit.log_z), seeds)
-    fit = add_peaks(problem, fit._replace(cost=fit.cost + survey.cost), survey.peaks)
+    def climb(found: _Found) -> _Found:
+        fit = found.fit
+        seeds = xp.concatenate([probe.points[:, :1], fit.particles.positions.T], 1)
+        survey, is_exhausted = search(
+            problem, keys[0], Known(fit.student(problem), fit.log_z), seeds
+        )
+        fit = add_peaks(problem, fit._replace(cost=fit.cost + survey.cost), survey.peaks)
+        return _Found(fit, found.sample, survey, is_exhausted)
 
-    # Fit. Importance-weighted EM (Cappé and others, 2008), with a new component wherever p / q is
-    # high (Arenz, Zhong and Neumann, 2020).
-    fit = settle(problem, fit, keys[2])
+    def find_or_fit(number: Array, found: _Found) -> _Found:
+        fit, sample = run_rounds(problem, found.fit, streams.fold(key, number), number == 0)
+        return when(number == 0, climb, found._replace(fit=fit, sample=sample))
 
-    # Tune, on a last weighted sample, which also deals out the chains.
-    fit, found = gather(problem, fit, keys[3], is_tempered=False)
-    fit, state, stride = freeze(problem, fit, found, keys[4], num_chains)
+    # Find, then fit: two turns of one loop, so that a traced call compiles the rounds only once.
+    # 1. Sequential Monte Carlo (Del Moral, Doucet and Jasra, 2006) follows the mass, and multistart
+    #    L-BFGS (Boender and Rinnooy Kan, 1987) finds the narrow peaks that it drains.
+    # 2. Importance-weighted EM (Cappé and others, 2008), with a new component wherever p / q is
+    #    high (Arenz, Zhong and Neumann, 2020).
+    fit = first_fit(problem, probe)
+    start = _Found(fit, no_sample(problem, fit), no_survey(problem), xp.zeros((), bool))
+    fit, sample, survey, is_exhausted = repeat(2, find_or_fit, start)
+
+    # Tune, on the last weighted sample, which also deals out the chains.
+    fit, state, stride = freeze(problem, fit, sample, keys[1], num_chains)
 
     # Label. Modes are basins of p, merged by persistence (Chazal and others, 2013).
-    partition, labelling = find_modes(problem, fit, found.sample(problem, fit)[0])
+    partition, labelling = find_modes(problem, fit, sample)
 
     # Draws from q, for bridge sampling (Meng and Wong, 1996), and the reasons for doubt.
     q = fit.student(problem)
     lost = left_out(problem, survey.peaks, Known(q, fit.log_z))
     q = q.weighted(proposal_weights(q.mixture.weights))
-    points, values, is_drawn, drawing = propose(problem, q, keys[5], problem.sizes.evidence_draws)
-    ratios = xp.where(is_drawn, values - q.logdensity(points), np.nan)
+    points, is_drawn, is_inside = propose(problem, q, keys[2], problem.sizes.evidence_draws)
+    values, drawing = problem.values(points)
+    ratios = xp.where(is_inside, values, -np.inf) - xp.where(is_drawn, q.logdensity(points), np.nan)
     is_flat, probing = flat_directions(problem, fit.particles.positions.T, fit.particles.values)
     climbs = (problem.population * n for n in (survey.num_rounds, survey.num_dry))
     notes = Notes(lost, is_exhausted, is_flat, probe.is_blank, *climbs)

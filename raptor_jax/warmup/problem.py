@@ -36,7 +36,8 @@ class Problem:
         evaluate: any number of points to log densities.
         differentiate: any number of points, and scales as for `climb`, to values and gradients.
         climb: any number of points and their scales, to where the climbs ended and their steps.
-        advance: (state, stride, tempering) to the next state and a `frozen.Chunk`.
+        advance: (state, stride, tempering, points) to a `frozen.Chunk` of all the state's chains,
+            and the log densities at any `points`, which then need no wait of their own.
         is_differentiable: if not, gradients are finite differences.
         xp: NumPy, or `jax.numpy` when the call is traced.
     """

@@ -6,11 +6,17 @@ import math
 from raptor_jax.base.checks import MAX_COMPONENTS
 from raptor_jax.samplers.frozen import CHUNK
 
+# The population.
+MOST_POPULATION = 4096  # here a round is as short as it can be, and the host's work only grows
+ROUND_DRAWS, MOST_CHUNKS = 2048, 12  # the draws of one population in a round, and so many of those
+LEAST_LENGTH = 4  # draws of a chain in a round: fewer would not part the copies of a particle
+
 # Starts and annealing. Users' boxes are often far too wide, and their positions far off.
 BOX_RADII = (1, 1, 0.5, 1, 0.25, 1, 0.75, 0.1)  # shares of the box: half the starts fill all of it
 OPEN_RADII = (2, 10, 1, 30, 0.5, 100, 4, 0.1)  # in spreads, for a coordinate that lacks a bound
 LOG_SCALE_POWER = 0.4  # beside a lone bound, a radius of 100 would overflow the exponential
 REFERENCE_RADIUS = 10.0  # of annealing's Gaussian: wide enough to hold most modes, in few stages
+NAN_PROBES = 8  # batches of 16 populations that a traced call tries, if it sees only NaN
 ROUNDING = 64  # log densities within this many rounding errors are the same
 KEPT_SIZE = 0.5  # the share of the effective size that a stage keeps, as is usual in SMC
 
@@ -36,6 +42,7 @@ FIRST_STEP, STEP_GROWTH = 0.3, 3  # short enough to stay in a basin, and long wi
 BACKTRACKS = 0.3, 0.05  # a failed step shrinks by the first, and by the second if it fell far
 FAR_FALL = 10  # a step fell far if it lost this many times what it promised to gain
 STALLS = 2  # steps in a row that end a climb, since the first may only have been too short
+CLIMB_BLOCK = 8  # steps between looks at whether all have ended, where a look stalls the device
 STRAGGLERS, GRACE = 16, 4  # after a GRACEth of its steps, a batch leaves its slowest 1 in 16
 
 # Curvature, in units of a peak's own deviations.
@@ -50,6 +57,7 @@ WALL = 1e3  # a side that falls this many times faster than the other is the edg
 CLOSE_UP = 0.1  # a ridge looks like a peak from one deviation, and level from this near
 LEAST_CURVATURE = 0.2  # of an isolated peak, close up: a fifth of its Gaussian's
 SAME_END, SAME_TOP = 0.1, 0.02  # squared distances within which climbs have ended together
+COMPARED_ENDS = 512  # each is compared with each, so a wide population goes a part at a time
 TOP_HITS = 4  # so many climbs that end together make even a flat top an isolated peak
 TOP_RADIUS = 2.0  # an end within this of a peak is that peak, unless it stands above it
 RIDGE_PEAKS = 6  # a ridge has endless peaks: a few are enough for the fit to grow from
@@ -116,11 +124,33 @@ class Sizes:
     effort: float
     population: int
     num_components: int | None = None
+    is_traced: bool = False
+    """Whether shapes must stay the same from the first round to the last."""
 
     @classmethod
-    def of(cls, dimension: int, effort: float, num_components: int | None) -> "Sizes":
+    def of(
+        cls,
+        dimension: int,
+        effort: float,
+        num_components: int | None,
+        width: int = 1,
+        unit: int = 1,
+    ) -> "Sizes":
+        """`width` chains may be run at once, in multiples of `unit`."""
         population = 128 if effort >= 0.5 else 64 if effort >= 0.25 else 32 if effort > 0.1 else 16
-        return cls(dimension, effort, population, num_components)
+        if effort >= 0.5:
+            population = min(max(population, width), MOST_POPULATION)
+        unit = math.lcm(unit, 2)
+        return cls(dimension, effort, -(-population // unit) * unit, num_components)
+
+    def traced(self) -> "Sizes":
+        """A traced call cannot ask for more slots, so it keeps to the first size."""
+        return dataclasses.replace(self, num_components=self.slots(1), is_traced=True)
+
+    @property
+    def length(self) -> int:
+        """The draws of each chain in a round: a wider population needs fewer."""
+        return min(max(ROUND_DRAWS // self.population, LEAST_LENGTH), CHUNK)
 
     def slots(self, count: int) -> int:
         """For `count` components. Each size is compiled anew, and every slot slows every step."""
@@ -141,9 +171,10 @@ class Sizes:
 
     def chunks(self, count: int, is_annealing: bool) -> int:
         """In a round: a few draws for each number in `count` components. Annealing needs fewer."""
-        parameters = min(self.dimension, 8 if is_annealing else self.dimension) ** 2
-        wanted = count * (32 + parameters) * min(self.effort, 4)
-        return min(math.ceil(wanted / (CHUNK * self.population)), 12)
+        is_brief = not self.is_traced and is_annealing
+        parameters = min(self.dimension, 8 if is_brief else self.dimension) ** 2
+        wanted = min(count * (32 + parameters) * min(self.effort, 4), MOST_CHUNKS * ROUND_DRAWS)
+        return min(math.ceil(wanted / (self.length * self.population)), MOST_CHUNKS)
 
     @property
     def max_stages(self) -> int:
@@ -182,8 +213,8 @@ class Sizes:
         return min(self.dimension**2 // 2, SCREENING_STEPS) * is_worthwhile
 
     @property
-    def dry_measurements(self) -> int:
-        """The batches of a round's ends that may be measured in vain."""
+    def measured_batches(self) -> int:
+        """The populations of probes with which a round's ends may be measured in vain."""
         return 2 if self.effort >= 0.5 else 1
 
     @property

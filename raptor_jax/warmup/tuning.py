@@ -102,7 +102,7 @@ def with_stride(moves: Moves, gain: Array, wanted: float, most_calls: float) -> 
     """Take as many steps between draws as add up to a `wanted` gain, within `most_calls`."""
     xp = namespace(moves, gain)
     most = xp.maximum(most_calls / (moves.shares * moves.costs).sum(), 1)
-    steps = xp.clip(divide(wanted, gain), 1, most)
+    steps = xp.nan_to_num(xp.clip(divide(wanted, gain), 1, most), nan=1)
     return moves._replace(stride=xp.round(steps).astype(np.int32))
 
 

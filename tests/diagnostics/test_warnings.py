@@ -140,6 +140,6 @@ def test_bad_arguments_are_refused_by_name(options, message):
         rj.sample(**{"key": 0, "logdensity_fn": normal, "position": ZEROS} | options)
 
 
-def test_tracing_needs_a_number_of_components():
-    with pytest.raises(ValueError, match="needs num_components"):
-        jax.jit(lambda: rj.sample(0, normal, ZEROS).draws)()
+def test_tracing_cannot_use_a_checkpoint(tmp_path):
+    with pytest.raises(ValueError, match="cannot use checkpoint"):
+        jax.jit(lambda: rj.sample(0, normal, ZEROS, checkpoint=tmp_path).draws)()

@@ -35,7 +35,7 @@ def run_processes(*argument_lists, script=TESTS / "mesh_run.py"):
         for arguments in argument_lists
     ]
     try:
-        outputs = [process.communicate(timeout=400) for process in processes]
+        outputs = [process.communicate(timeout=240) for process in processes]
     finally:
         for process in processes:
             process.kill()
@@ -68,6 +68,15 @@ def test_traffic_does_not_grow_with_the_chains(virtual):
 
 def test_devices_that_take_every_core_do_not_wait_for_each_other(virtual):
     assert virtual["wide"] == 128 * 512
+
+
+def test_each_device_gets_only_its_share_of_every_batch_of_warm_up(virtual):
+    assert virtual["widths"] == [16 // 4]
+
+
+def test_sample_works_inside_a_mesh_context(virtual):
+    # 4,096 values, of which a quarter are effective.
+    assert abs(virtual["in_context"] - 1) < 4.5 * (2 / 1024) ** 0.5
 
 
 def test_chains_that_do_not_divide_are_refused(virtual):

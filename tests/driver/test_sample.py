@@ -137,16 +137,3 @@ def test_a_density_that_reads_changed_data_is_traced_again():
         assert_moments(
             rj.sample(0, logdensity_fn, 0.0, num_draws=64, progress=False).draws, value, 1
         )
-
-
-def test_a_traced_call_has_fixed_shapes_and_never_calls_the_host():
-    def fit(key, weight):
-        options = {"args": (weight, 6.0), "num_components": 3, "num_draws": 200}
-        result = rj.sample(key, lopsided, bounds=(-20, 20), **options)
-        return result, result.modes(), result.log_evidence()
-
-    traced = jax.jit(jax.vmap(fit)).trace(jax.random.split(jax.random.key(0), 5), jnp.ones(5) / 2)
-    result, modes, evidence = traced.out_info
-    assert (result.draws.shape, modes.weights.shape) == ((5, 128, 200), (5, 3))
-    assert evidence.value.shape == (5,)
-    assert "callback" not in str(traced.jaxpr)

@@ -60,12 +60,41 @@ def test_the_optax_loop_reaches_the_maximum_of_the_likelihood():
     assert np.all(abs([tilt, np.exp(log_depth)] - best) < errors / 2)
 
 
-def test_each_data_set_under_vmap_gets_its_own_weights():
-    results, exact = example("many_data_sets").main(is_quick=True)
+@pytest.fixture
+def fits_in_a_loop(monkeypatch):
+    """tests/driver/test_traced.py has the batched form, which takes a minute to compile."""
+
+    def looped(module):
+        def fit_all(*inputs):
+            results = jax.device_get([module.fit(*row) for row in zip(*inputs, strict=True)])
+            return jax.tree.map(lambda *leaves: np.stack(leaves), *results)
+
+        monkeypatch.setattr(module, "fit_all", fit_all)
+        return module
+
+    return looped
+
+
+def test_each_data_set_gets_its_own_weights(fits_in_a_loop):
+    results, exact = fits_in_a_loop(example("many_data_sets")).main(is_quick=True)
     assert_mean(np.moveaxis(np.asarray(results.draws) > 0, 0, -1), exact)
     assert results.warnings == []
-    modes = jax.tree.map(lambda leaf: leaf[0], results).modes()
-    assert abs(modes.weights[0] - max(exact[0], 1 - exact[0])) < LIMIT * modes.errors[0]
+
+
+def test_calibration_gives_uniform_ranks_and_plots_them(fits_in_a_loop, tmp_path):
+    counts = fits_in_a_loop(example("calibration", "matplotlib")).main(24, tmp_path / "ranks.png")
+    assert np.all(counts.sum(1) == 24)
+    # The bins' mean and their mean distance from the middle, for 16 that are equally likely.
+    for values in np.arange(16), abs(np.arange(16) - 7.5):
+        assert np.all(abs(counts @ values / 24 - values.mean()) < LIMIT * values.std() / 24**0.5)
+    assert (tmp_path / "ranks.png").stat().st_size > 1000
+
+
+def test_the_hyperparameters_climb_to_the_exact_evidence():
+    module = example("hyperparameters")
+    found, best = module.main(is_quick=True)
+    start, end, least = map(module.exact_loss, (np.zeros(2), found, best))
+    assert end - least < (start - least) / 20
 
 
 def test_the_tutorial_runs_and_agrees_with_its_grid(monkeypatch):

@@ -53,7 +53,8 @@ def test_frozen_chains_start_at_draws_from_the_target(num_chains):
     means = [[-20, 0], [20, 0]]
     problem, even = gaussians(mixture_of([0.9, 0.1], means)), mixture_of([0.5, 0.5], means)
     fit, found = gather(problem, fit_of(problem, even, draws_from(even, 128)), KEY, False)
-    _, state, _ = freeze(problem, fit, found, KEY, num_chains)
+    sample, log_z = found.sample(problem, fit)
+    _, state, _ = freeze(problem, fit._replace(log_z=log_z), sample, KEY, num_chains)
     assert state.position.shape == (num_chains, 2)
     np.testing.assert_allclose(state.logdensity, problem.values(state.position.T)[0], atol=1e-4)
     # Chains beyond the population are earlier draws, and count as no more than it.

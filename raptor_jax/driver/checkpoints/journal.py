@@ -21,8 +21,8 @@ from raptor_jax.base.backend import Tree
 class Journal:
     """A file of .npy arrays end to end: for each call, a JSON label and then the outputs."""
 
-    def __init__(self, path: Path) -> None:
-        self._path, self._offset = path, 0
+    def __init__(self, path: Path, is_writer: bool) -> None:
+        self._path, self._offset, self._is_writer = path, 0, is_writer
         self._is_replaying = path.exists()
 
     def remembered(self, call: Callable[[tuple], Tree], inputs: tuple) -> Tree:
@@ -32,6 +32,8 @@ class Journal:
             return outputs
         self._is_replaying = False
         outputs = call(inputs)
+        if not self._is_writer:
+            return outputs
         entry = io.BytesIO()
         for array in json.dumps([cause, _digest(outputs), len(outputs)]), *outputs:
             np.save(entry, array, allow_pickle=False)

@@ -22,6 +22,10 @@ from raptor_jax.samplers.frozen import CHUNK
 from raptor_jax.warmup.plan import Frozen
 from raptor_jax.warmup.problem import Problem
 
+_MOST_PROBES = (
+    128  # of the first points, and again of the draws, by whose values a density is known
+)
+
 
 @contextlib.contextmanager
 def open_folder(job: Job, path: Any) -> Iterator[Store]:
@@ -46,7 +50,10 @@ class FolderStore(Store):
         super().__init__(job)
         self._folder, self._is_writer = folder, is_writer
         self._header = _describe(job)
-        self._rows, self._journal = rows_in(folder, self._header), Journal(folder / schema.JOURNAL)
+        self._rows, self._journal = (
+            rows_in(folder, self._header),
+            Journal(folder / schema.JOURNAL, is_writer),
+        )
         self._checksum = self._num_wanted = 0
         if not folder.is_dir():
             raise files.foreign(folder, "is not on a file system that all processes share")
@@ -97,7 +104,10 @@ class FolderStore(Store):
     def introduce(self, points: np.ndarray, values: np.ndarray) -> None:
         with devices.together(self.job.mesh):
             if self._saved is None and self._is_writer:
-                arrays = {"probe_points": points, "probe_values": values}
+                arrays = {
+                    "probe_points": points[:, :_MOST_PROBES],
+                    "probe_values": values[:_MOST_PROBES],
+                }
                 arrays |= schema.write_space(self.job.domain.space)
                 try:
                     files.write_archive(self._folder / schema.RUN, self._header, arrays)
@@ -105,18 +115,16 @@ class FolderStore(Store):
                     raise unwritable(self._folder, error) from error
 
     def remembered(self, call: Callable[[tuple], Tree], inputs: tuple) -> Tree:
-        if not self._is_writer:
-            return call(inputs)
         with self._explained():
             return self._journal.remembered(call, inputs)
 
     def begin(self, frozen: Frozen, has_gradient: bool, problem: Problem) -> None:
         super().begin(frozen, has_gradient, problem)
+        points = frozen.state.position[:_MOST_PROBES].T
+        arrays = {"probe_points": points, "probe_values": problem.evaluate(points)}
         with devices.together(self.job.mesh), self._explained():
             if self._is_writer:
-                points = frozen.state.position[: problem.population].T
-                arrays = schema.write_frozen(frozen) | {"probe_points": points}
-                arrays["probe_values"] = problem.evaluate(points)
+                arrays |= schema.write_frozen(frozen)
                 header = {"has_gradient": has_gradient}
                 files.write_archive(self._folder / schema.WARMUP, header, arrays)
 

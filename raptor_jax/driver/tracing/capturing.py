@@ -1,5 +1,6 @@
 """Tracing a function afresh, which alone sees all that it reads."""
 
+import functools
 import gc
 import itertools
 import weakref
@@ -25,6 +26,8 @@ class Capture(NamedTuple):
     template: Template
     operands: Operands
     ticket: Ticket
+    original: Callable[..., list] | None = None
+    """If any of the data is traced: the function, on flat inputs, with all its own derivatives."""
 
     @property
     def is_traced(self) -> bool:
@@ -95,20 +98,19 @@ def capture(
         with _occasion(next(_occasions)):
             found = _read(function, inputs, args, has_gradient, is_wary=False)
     assert found is not None
-    (template, arrays, scalars, callbacks), found = found, None
+    (template, arrays, scalars, callbacks, original), found = found, None
     copies = {i: weakref.ref(array) for i, array in enumerate(arrays) if _may_be_copy(array)}
     arrays = [array if isinstance(array, jax.Array) else _narrowed(array) for array in arrays]
     for index, source in _sources(copies).items():
         arrays[index] = _narrowed(source)
     ticket = Ticket(callbacks)
-    return Capture(
-        template, Operands(arrays, scalars, ticket.number if callbacks else None), ticket
-    )
+    operands = Operands(arrays, scalars, ticket.number if callbacks else None)
+    return Capture(template, operands, ticket, original)
 
 
 def _read(
     function: Callable[..., Tree], inputs: tuple, args: Arguments, has_gradient: bool, is_wary: bool
-) -> tuple[Template, list[Array], dict[str, Array], list[Callable]] | None:
+) -> tuple[Template, list[Array], dict[str, Array], list[Callable], Callable | None] | None:
     """The template and its data. With `is_wary`, `None` if any of it may be an old trace."""
 
     # JAX knows a function by its identity, so this must be a new one.
@@ -139,7 +141,14 @@ def _read(
     key = *reader.key, jax.tree.structure(outputs), jax.threefry_partitionable.value
     template = Template(key, reader.is_reusable, outputs, value, gradient, reader.fixed)
     scalars = {kind: np.stack(values) for kind, values in reader.scalars.items()}
-    return template, reader.arrays, scalars, reader.callbacks
+    original = functools.partial(core.jaxpr_as_fun(closed), *leaves)
+    return (
+        template,
+        reader.arrays,
+        scalars,
+        reader.callbacks,
+        original if is_traced(reader.arrays) else None,
+    )
 
 
 def _narrowed(array: Any) -> np.ndarray:

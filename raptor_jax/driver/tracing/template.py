@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.sharding import NamedSharding, PartitionSpec
 
 from raptor_jax.base.backend import Array, Tree, choose
 from raptor_jax.driver.tracing.tickets import Lookup
@@ -102,7 +103,7 @@ def _apply(step: Step, scope: dict[Name, Array], inputs: list[Array]) -> Sequenc
     if not blocks:
         if isinstance(params.get("callback"), Lookup):
             inputs = [scope["ticket",], *inputs]
-        outputs = primitive.bind(*inputs, **params)
+        outputs = primitive.bind(*inputs, **{k: _on_this_mesh(x) for k, x in params.items()})
         return outputs if primitive.multiple_results else [outputs]
     if primitive.name == "cond":
         return lax.switch(inputs[0], bodies, inputs[1:])
@@ -122,6 +123,13 @@ def _apply(step: Step, scope: dict[Name, Array], inputs: list[Array]) -> Sequenc
 
     carry, stacks = lax.scan(turn, inputs[:size], inputs[size:], **options)
     return [*carry, *stacks]
+
+
+def _on_this_mesh(param: Any) -> Any:
+    """What was traced under `jax.set_mesh` may run inside `jax.shard_map`, on whole arrays."""
+    if isinstance(param, NamedSharding) and (mesh := jax.sharding.get_abstract_mesh()).manual_axes:
+        return NamedSharding(mesh, PartitionSpec(*[None] * len(param.spec)))
+    return param
 
 
 def _batched_loop(condition: Callable, body: Callable, carry: list[Array]) -> list[Array]:

@@ -119,7 +119,7 @@ class RAPTOR(MCMCKernel):
         if is_traced(rng_key, model_args, model_kwargs, init_params, jax.device_put(np.zeros(()))):
             raise ValueError(
                 "RAPTOR warms up from the host, but was called under jax.jit, jax.vmap or "
-                "jax.pmap. Call MCMC.run outside, or use sample_model with num_components."
+                "jax.pmap. Call MCMC.run outside, or use sample_model."
             )
         model = Model(self.model, model_args, model_kwargs or {})
         key = streams.key_words(rng_key[1])

@@ -7,6 +7,7 @@ from numpyro import distributions
 
 from raptor_jax.base.backend import is_traced
 from raptor_jax.driver.arviz import Description
+from raptor_jax.driver.derivatives import without_derivatives
 from raptor_jax.driver.tracing.capturing import capture, split_args
 from raptor_jax.interop.numpyro.model import Model, Sites, masked_terms, with_data
 
@@ -31,7 +32,8 @@ def describe(model: Model, is_data_traced: bool, draws: Sites) -> Description:
 
     function, args = with_data(observe, model, is_data_traced)
     one = {name: jax.ShapeDtypeStruct(leaf.shape[2:], leaf.dtype) for name, leaf in draws.items()}
-    template, operands, ticket = capture(function, (one,), split_args(args))
+    template, operands, ticket, _ = capture(function, (one,), split_args(args))
+    operands = without_derivatives(operands)
     if not template.outputs[0]:
         return Description(tuple(plates.items()))
     operands = jax.tree.map(lambda x: x if isinstance(x, jax.Array) else np.array(x), operands)

@@ -13,6 +13,7 @@ from numpyro.infer import init_to_uniform
 from raptor_jax.base import streams
 from raptor_jax.base.backend import Array, is_traced, join, namespace
 from raptor_jax.driver.compiling import Program, compiled_for
+from raptor_jax.driver.derivatives import without_derivatives
 from raptor_jax.driver.tracing.capturing import capture, split_args
 from raptor_jax.driver.tracing.template import Template
 from raptor_jax.interop.numpyro.gaps import Gaps, find_gaps
@@ -51,6 +52,7 @@ def survey_prior(model: Model, key: Array, given: Mapping | None = None) -> Prio
     except Exception:  # a fault that is the model's own is met again below
         is_data_traced = False
     drawing = drawing if is_data_traced else traced(False)
+    drawing = drawing._replace(operands=without_derivatives(drawing.operands))
     program = compiled_for(_program, drawing)
     if drawing.is_traced or is_traced(inputs):
         starts, gaps, is_sound = program.inline(drawing.lasting_operands, *inputs)
@@ -90,7 +92,7 @@ def with_starts(starts: Sites, more: Any) -> Sites:
 
 
 def read_starts(given: Mapping | None) -> tuple[Sites, int]:
-    given = {} if given is None else given
+    given = {} if given is None else without_derivatives(given)
     if not isinstance(given, Mapping):
         raise TypeError(
             f"starts must be a dict of site values with a leading axis, but got "

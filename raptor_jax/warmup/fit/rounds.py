@@ -1,11 +1,11 @@
-"""The one loop of the fit: explore, weigh, refit, prune and grow."""
+"""The one loop of the fit: explore, weigh, cool, refit, prune and grow."""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from raptor_jax.base import streams
-from raptor_jax.base.backend import Array, join, normalize, while_loop
+from raptor_jax.base.backend import Array, join, normalize, when, while_loop
 from raptor_jax.mixture.student import Assignment
 from raptor_jax.warmup import settings
 from raptor_jax.warmup.fit import growth
@@ -14,6 +14,7 @@ from raptor_jax.warmup.fit.refit import refit
 from raptor_jax.warmup.fit.state import Components, Fit, Particles, allocation
 from raptor_jax.warmup.fit.weighing import Weighted, deal, normalized, weigh
 from raptor_jax.warmup.problem import Problem
+from raptor_jax.warmup.tempering import next_beta
 
 
 class Round(NamedTuple):
@@ -29,7 +30,7 @@ class Round(NamedTuple):
         return normalized(self.pool.points, values, self.log_weights)
 
 
-def gather(problem: Problem, fit: Fit, key: Array, is_tempered: bool) -> tuple[Fit, Round]:
+def gather(problem: Problem, fit: Fit, key: Array, is_tempered: Array) -> tuple[Fit, Round]:
     """Explore, and weigh what was found."""
     fit, pool = explore(problem, fit, key, is_tempered)
     assignment = fit.student(problem).assign(pool.points)
@@ -38,8 +39,20 @@ def gather(problem: Problem, fit: Fit, key: Array, is_tempered: bool) -> tuple[F
     return fit, Round(pool, log_weights, assignment)
 
 
+def cool(problem: Problem, fit: Fit, found: Round, stages_left: Array) -> tuple[Fit, Round]:
+    """Raise beta, and weigh the round's points for that."""
+    xp, old, (points, values, _) = problem.xp, fit.tempering, found.pool
+    gaps = values - old.reference(problem.space, points)
+    is_inside = found.log_weights > -np.inf
+    top = xp.where(is_inside, gaps, -np.inf).max()
+    gaps = xp.where(is_inside, gaps - top, 0)
+    beta = next_beta(old.beta, found.log_weights, gaps, stages_left)
+    found = found._replace(log_weights=found.log_weights + (beta - old.beta) * (gaps + top))
+    return fit._replace(tempering=old._replace(beta=beta)), found
+
+
 def improve(
-    problem: Problem, fit: Fit, found: Round, key: Array, is_tempered: bool
+    problem: Problem, fit: Fit, found: Round, key: Array, is_tempered: Array
 ) -> tuple[Fit, Array, Array]:
     """Refit, prune and grow, and deal out new particles.
 
@@ -77,24 +90,57 @@ def improve(
     return fit, sample.weights @ log_ratios, saving
 
 
-def settle(problem: Problem, fit: Fit, key: Array) -> Fit:
-    """Rounds at the full density, until the mixture stops changing or the budget ends."""
-    xp, noise = problem.xp, settings.SETTLED + settings.SETTLED_PER_AXIS * problem.dimension
-    crowding = max(problem.dimension / settings.SAVING_DIMENSION, 1)
-    least_saving = settings.LEAST_SAVING * crowding**2
+class _Progress(NamedTuple):
+    fit: Fit
+    sample: Weighted
+    number: Array
+    num_calm: Array
+    divergence: Array
+    is_done: Array
 
-    def one_round(carry: tuple) -> tuple:
-        fit, number, num_calm, before = carry
+
+def no_sample(problem: Problem, fit: Fit) -> Weighted:
+    count = 2 * problem.sizes.length * len(fit.particles.values)
+    zeros = problem.xp.zeros((problem.dimension, count), problem.dtype)
+    return Weighted(zeros, zeros[0], zeros[0])
+
+
+def run_rounds(problem: Problem, fit: Fit, key: Array, is_annealing: Array) -> tuple[Fit, Weighted]:
+    """Rounds that raise beta to one, or else rounds until the mixture stops changing.
+
+    Those end with one more that the mixture does not learn from, and its points are returned.
+    """
+    xp, sizes = problem.xp, problem.sizes
+    noise = settings.SETTLED + settings.SETTLED_PER_AXIS * problem.dimension
+    least_saving = (
+        settings.LEAST_SAVING * max(problem.dimension / settings.SAVING_DIMENSION, 1) ** 2
+    )
+
+    def one_round(state: _Progress) -> _Progress:
+        fit, _, number, num_calm, before, _ = state
         first, second = streams.fold(key, 2 * number), streams.fold(key, 2 * number + 1)
-        fit, divergence, saving = improve(
-            problem, *gather(problem, fit, first, False), second, False
+        both = gather(problem, fit, first, is_annealing)
+        fit, found = when(
+            is_annealing, lambda x: cool(problem, *x, sizes.max_stages - number), both
         )
+        sample, log_z = found.sample(problem, fit)
+        is_last = (number >= sizes.max_rounds) | (num_calm >= sizes.calm_rounds)
+        is_last &= xp.logical_not(is_annealing)
+
+        def learn(_: tuple) -> tuple[Fit, Array, Array]:
+            return improve(problem, fit, found, second, is_annealing)
+
+        fit, divergence, saving = when(~is_last, learn, (fit._replace(log_z=log_z), before, before))
         least = noise + settings.SETTLED_SHARE * divergence
         is_calm = (saving < least_saving) & (before - divergence < least)
-        return fit, number + 1, xp.where(is_calm, num_calm + 1, 0), divergence
-
-    def is_changing(carry: tuple) -> Array:
-        return (carry[1] < problem.sizes.max_rounds) & (carry[2] < problem.sizes.calm_rounds)
+        # Without any mass there is nothing to fit, and the rest of a batch must not wait for it.
+        is_done = is_last | (is_annealing & ~(fit.tempering.beta < 1)) | ~xp.isfinite(log_z)
+        return _Progress(
+            fit, sample, number + 1, xp.where(is_calm, num_calm + 1, 0), divergence, is_done
+        )
 
     zero = xp.zeros((), np.int32)
-    return while_loop(is_changing, one_round, (fit, zero, zero, xp.full_like(fit.log_z, np.inf)))[0]
+    start = _Progress(
+        fit, no_sample(problem, fit), zero, zero, xp.full_like(fit.log_z, np.inf), zero > 0
+    )
+    return while_loop(lambda state: ~state.is_done, one_round, start)[:2]

@@ -1,15 +1,57 @@
-"""Components for the peaks that the mixture lacks."""
+"""Where components come from: the reference at first, and then the peaks that are lacking."""
+
+import math
 
 import numpy as np
 
-from raptor_jax.base.backend import count_labels, join, logsumexp, normalize, pack, ranks, softmax
+from raptor_jax.base.backend import (
+    count_labels,
+    diagonal_matrices,
+    join,
+    logsumexp,
+    normalize,
+    pack,
+    ranks,
+    resample,
+    softmax,
+    take,
+)
 from raptor_jax.mixture.em import regularize
+from raptor_jax.moves.geometry import usable_freedom
 from raptor_jax.warmup import settings
 from raptor_jax.warmup.fit.state import Components, Fit, Particles, allocation, first_steps
 from raptor_jax.warmup.fit.weighing import deal
 from raptor_jax.warmup.problem import Problem
 from raptor_jax.warmup.search.curvature import Peaks
 from raptor_jax.warmup.search.peaks import is_lacking
+from raptor_jax.warmup.search.starts import Probe, open_radii, units
+from raptor_jax.warmup.tempering import Tempering
+from raptor_jax.warmup.tuning import first_moves
+
+
+def first_fit(problem: Problem, found: Probe) -> Fit:
+    """One component in the shape of the reference, and particles wherever the density is finite."""
+    xp, d, dtype, hints = problem.xp, problem.dimension, problem.dtype, problem.hints
+    radii = open_radii(problem, np.full((1, 1), settings.REFERENCE_RADIUS, dtype))[:, 0]
+    is_finite, zero = problem.space.is_finite, xp.zeros((), dtype)
+    scales = xp.where(is_finite, math.pi / math.sqrt(3) * units(problem), radii)
+    slots = problem.sizes.slots(1)
+    weights = xp.asarray(np.arange(slots) == 0, dtype)
+    weights = pack(weights, weights > 0, slots)
+    size = len(weights)
+    means = xp.tile(xp.where(is_finite, 0, hints.centre), (size, 1))
+    covariances = diagonal_matrices(xp.tile(scales**2, (size, 1)))
+    count = problem.sizes.chunks(size, True) * problem.population
+    chosen = resample(xp.isfinite(found.values).astype(dtype), count)
+    return Fit(
+        Components(weights, means, covariances, first_steps(problem, size)),
+        usable_freedom(zero + problem.sizes.freedom, d),
+        first_moves(problem, settings.LOCAL_SHARES),
+        take(Particles(found.points.T, found.values), chosen),
+        Tempering(zero, hints.centre, radii),
+        zero,
+        found.cost,
+    )
 
 
 def add_peaks(problem: Problem, fit: Fit, peaks: Peaks) -> Fit:

@@ -22,6 +22,7 @@ from raptor_jax.base.backend import (
     divide,
     join,
     label_maxima,
+    label_order,
     logsumexp,
     namespace,
     resample,
@@ -91,5 +92,5 @@ def deal(
     xp, size = namespace(shares), len(shares)
     chances = join(divide(portions[:size], shares.sum(1)) @ shares, portions[size:])
     # In order of component, so that even a small portion is honoured.
-    order = xp.argsort(join(shares.argmax(0), size + xp.arange(len(new.values))), stable=True)
+    order = label_order(join(shares.argmax(0), size + xp.arange(len(new.values))))
     return take(join(old, new), order[resample(chances[order], count, offset)])

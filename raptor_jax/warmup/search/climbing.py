@@ -61,17 +61,27 @@ def value_and_gradient(
     return values[-1], (values[:dimension] - values[dimension:-1]) / (2 * widths)
 
 
+def slopes(evaluate: Callable[[Array, Array], tuple[Array, Array]], *inputs: Array) -> tuple:
+    """The values and gradients that one call of `climb` gives, in far less code."""
+    values, gradients = evaluate(*inputs)
+    is_sound = jnp.isfinite(values) & jnp.isfinite(gradients).all(0)
+    return finite_or_lowest(values), jnp.where(is_sound[None], gradients, 0)
+
+
 def climb(
     evaluate: Callable[[Array, Array], tuple[Array, Array]],
     points: Float[Array, "d n"],
     scales: Float[Array, "d n"],
     normals: Float[Array, "d n"],
     max_calls: Array,
+    block: int = 1,
+    axes: tuple[str, ...] = (),
 ) -> tuple[Ends, Array]:
     """Climb from every point; also returns the calls to `evaluate(points, scales)`.
 
     Each climb keeps to the plane through its start that has its normal, unless that is zero.
-    With `max_calls` = 1 this is just the values and gradients at the points.
+    The calls come `block` at a time; with one call, this is the values and gradients at the points.
+    If the points are split over a mesh's `axes`, all devices stop together.
     """
     normals = scales * normals
     normals = divide(normals, jnp.sqrt((normals**2).sum(0, keepdims=True)))
@@ -88,11 +98,18 @@ def climb(
     def is_climbing(carry: tuple[_Climbs, Tree]) -> Array:
         climbs, memory = carry
         is_late = memory.count >= max_calls // settings.GRACE
-        stragglers = is_late * (points.shape[1] // settings.STRAGGLERS)
-        return (memory.count < max_calls) & ((~climbs.has_ended).sum() > stragglers)
+        count, active = lax.psum((points.shape[1], (~climbs.has_ended).sum()), axes)
+        return (memory.count < max_calls) & (active > is_late * (count // settings.STRAGGLERS))
+
+    def iterate_block(carry: tuple[_Climbs, Tree]) -> tuple[_Climbs, Tree]:
+        return (
+            iterate(carry)
+            if block == 1
+            else lax.fori_loop(0, block, lambda _, x: iterate(x), carry)
+        )
 
     memory = jax.vmap(_DIRECTIONS.init, -1, _MEMORY_AXES)(zeros)
-    climbs, memory = lax.while_loop(is_climbing, iterate, (start, memory))
+    climbs, memory = lax.while_loop(is_climbing, iterate_block, (start, memory))
     ends = points + scales * climbs.point
     return Ends(ends, climbs.value, climbs.gradient / scales, climbs.has_ended), memory.count
 

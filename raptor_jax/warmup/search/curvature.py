@@ -37,10 +37,29 @@ class Peaks(NamedTuple):
 
 class _Pass(NamedTuple):
     peaks: Peaks
+    gradients: Float[Array, "peak d"]
     decrements: Array
+    """The squared whitened slopes, where a step bears them out."""
     is_settled: Array
     number: Array
     cost: Array
+
+
+class _Probes(NamedTuple):
+    """Either side of each peak along its axes, and along a Newton step that starts at the peak."""
+
+    curvature: Float[Array, "peak d d"]
+    """Minus the Hessian, in the peak's axes."""
+    steepest: Float[Array, " peak"]
+    """The largest fall."""
+    points: Float[Array, "peak d step"]
+    values: Float[Array, "peak step"]
+    gradients: Float[Array, "peak d step"]
+
+
+def num_probes(dimension: int) -> int:
+    """For one peak, in one pass."""
+    return 2 * dimension + len(settings.NEWTON_LENGTHS)
 
 
 def measure(
@@ -50,24 +69,38 @@ def measure(
     xp = problem.xp
 
     def refine(state: _Pass) -> _Pass:
-        peaks, gradient, change, cost = _reshape(problem, state.peaks, state.number)
-        peaks, decrements, calls = _newton_step(problem, peaks, gradient)
+        peaks, gradients, _, _, number, cost = state
+        probes, calls = _probe(problem, peaks, _newton_step(peaks, gradients), 1.0)
+        peaks, change = _reshape(problem, peaks, probes.curvature, number)
+        # The best step finishes a climb that ill conditioning cut short.
+        heights = xp.where(xp.isfinite(peaks.values)[:, None], probes.values, -np.inf)
+        rows, best = xp.arange(len(heights)), heights.argmax(1)
+        points = wrap(probes.points[rows, :, best].T, problem.periods).T
+        peaks, gradients = (
+            peaks._replace(points=points, values=heights.max(1)),
+            probes.gradients[rows, :, best],
+        )
+        gain = xp.where(number > 0, xp.nan_to_num(peaks.values - heights[:, 0]), np.inf)
+        slopes = ((peaks.axes.mT @ gradients[:, :, None]) ** 2).sum((1, 2))
+        decrements = xp.minimum(slopes, settings.CUSP * gain)
         is_settled = (change < settings.AXES_SETTLED) & (decrements < settings.SLOPE_SETTLED)
         is_settled |= ~xp.isfinite(peaks.values)
-        return _Pass(peaks, decrements, is_settled, state.number + 1, state.cost + cost + calls)
+        return _Pass(peaks, gradients, decrements, is_settled, number + 1, cost + calls)
 
     def is_unsettled(state: _Pass) -> Array:
         return (state.number < len(settings.STRETCHES)) & ~state.is_settled.all()
 
-    peaks, no = upright(points, values, scales), xp.zeros(len(points), bool)
-    start = _Pass(peaks, xp.zeros_like(values), no, xp.asarray(0), xp.zeros((), problem.dtype))
+    zeros, no = xp.zeros_like(points), xp.zeros(len(points), bool)
+    start = _Pass(
+        upright(points, values, scales), zeros, zeros[:, 0], no, xp.asarray(0), zeros[0, 0]
+    )
     end = while_loop(is_unsettled, refine, start)
 
-    close_up, _, steepest, cost = _probe(problem, end.peaks, settings.CLOSE_UP)
-    flattest = eigh(xp.clip(close_up, -1e6, 1e6))[0][:, 0]
+    close_up, cost = _probe(problem, end.peaks, zeros, settings.CLOSE_UP)
+    flattest = eigh(xp.clip(close_up.curvature, -1e6, 1e6))[0][:, 0]
     log_masses = end.peaks.log_masses + end.peaks.values
     # An isolated peak curves down every way, lies within a Newton step, and has no wall beside it.
-    is_isolated = (flattest > settings.LEAST_CURVATURE) & (steepest < settings.DIP / 2)
+    is_isolated = (flattest > settings.LEAST_CURVATURE) & (close_up.steepest < settings.DIP / 2)
     is_isolated &= end.decrements < settings.AXES_SETTLED * flattest
     return end.peaks._replace(log_masses=log_masses, is_isolated=is_isolated), end.cost + cost
 
@@ -81,10 +114,11 @@ def upright(points: Array, values: Array, scales: Array) -> Peaks:
     return Peaks(points, values, axes, whitening, volumes, zeros > 0, zeros, zeros)
 
 
-def _reshape(problem: Problem, peaks: Peaks, number: Array) -> tuple[Peaks, Array, Array, int]:
-    """One pass; also returns the gradients, how much the axes changed, and the calls made."""
+def _reshape(
+    problem: Problem, peaks: Peaks, curvature: Array, number: Array
+) -> tuple[Peaks, Array]:
+    """Turn and stretch the axes; also returns how much they changed."""
     xp = problem.xp
-    curvature, gradient, _, cost = _probe(problem, peaks, 1.0)
     limit = xp.asarray(settings.STRETCHES, problem.dtype)[number]
     power = xp.where((number + 1) % settings.DAMPED_EVERY == 0, 0.25, 0.5).astype(problem.dtype)
     first, turn, second = _stretches(curvature, limit, power)
@@ -93,7 +127,7 @@ def _reshape(problem: Problem, peaks: Peaks, number: Array) -> tuple[Peaks, Arra
     log_masses = peaks.log_masses + xp.log(first * second).sum(1)
     peaks = peaks._replace(axes=axes, whitening=whitening, log_masses=log_masses)
     change = (abs(xp.log(first)) + abs(xp.log(second))).max(1)
-    return _within_periods(problem, peaks), gradient, change, cost
+    return _within_periods(problem, peaks), change
 
 
 def conditional_scales(whitening: Float[Array, "peak d d"]) -> Float[Array, "peak d"]:
@@ -109,18 +143,18 @@ def _within_periods(problem: Problem, peaks: Peaks) -> Peaks:
     deviations = xp.sqrt((peaks.axes**2).sum(2))
     factors = xp.where(periods > 0, xp.minimum(periods / (4 * deviations), 1), 1)
     return peaks._replace(
-        points=wrap(peaks.points.T, problem.periods).T,
         axes=peaks.axes * factors[:, :, None],
         whitening=peaks.whitening / factors[:, None],
         log_masses=peaks.log_masses + xp.log(factors).sum(1),
     )
 
 
-def _probe(problem: Problem, peaks: Peaks, reach: float) -> tuple[Array, Array, Array, int]:
-    """Minus the Hessian in the peaks' axes, their gradients, the steepest falls, and the calls."""
+def _probe(problem: Problem, peaks: Peaks, step: Array, reach: float) -> tuple[_Probes, int]:
+    """All in one batch; also returns the calls made."""
     xp, (count, d) = problem.xp, peaks.points.shape
-    axes = reach * peaks.axes
-    probes = peaks.points[:, :, None] + xp.concatenate([axes, -axes, 0 * axes[:, :, :1]], 2)
+    axes, lengths = reach * peaks.axes, xp.asarray(settings.NEWTON_LENGTHS, problem.dtype)
+    offsets = xp.concatenate([axes, -axes, step[:, :, None] * lengths[None, None]], 2)
+    probes = peaks.points[:, :, None] + offsets
     scales = xp.broadcast_to(conditional_scales(peaks.whitening)[:, :, None], probes.shape)
     values, gradients, calls = problem.slopes(
         *(array.swapaxes(0, 1).reshape(d, -1) for array in (probes, scales))
@@ -128,18 +162,21 @@ def _probe(problem: Problem, peaks: Peaks, reach: float) -> tuple[Array, Array, 
     values, gradients = values.reshape(count, -1), gradients.reshape(d, count, -1).swapaxes(0, 1)
 
     # Values give the diagonal. At a wall of the support, only the open side is heard.
-    falls = xp.nan_to_num(values[:, -1:] - values[:, :-1], nan=1e30, posinf=1e30, neginf=-1e30)
+    falls = xp.nan_to_num(
+        values[:, 2 * d, None] - values[:, : 2 * d], nan=1e30, posinf=1e30, neginf=-1e30
+    )
     gentle, steep = xp.minimum(falls[:, :d], falls[:, d:]), xp.maximum(falls[:, :d], falls[:, d:])
     is_wall = steep > settings.WALL * (1 + abs(gentle))
     along = xp.where(is_wall, 2 * abs(gentle), gentle + steep) / reach**2
 
     # Gradients give the correlations.
-    hessian = axes.mT @ (gradients[:, :, d:-1] - gradients[:, :, :d])
+    hessian = axes.mT @ (gradients[:, :, d : 2 * d] - gradients[:, :, :d])
     is_heard = (diagonal(hessian) > 0) & ~is_wall & (along > 0)
     gain = xp.where(is_heard, xp.sqrt(abs(along) / xp.where(is_heard, diagonal(hessian), 1)), 0)
     across = xp.nan_to_num((hessian + hessian.mT) / 2 * gain[:, :, None] * gain[:, None])
     curvature = xp.where(xp.eye(d, dtype=bool)[None], diagonal_matrices(along), across)
-    return curvature, gradients[:, :, -1], steep.max(1), calls
+    on_step = (array[..., 2 * d :] for array in (probes, values, gradients))
+    return _Probes(curvature, steep.max(1), *on_step), calls
 
 
 def _stretches(curvature: Array, limit: Array, power: Array) -> tuple[Array, Array, Array]:
@@ -157,15 +194,6 @@ def _stretches(curvature: Array, limit: Array, power: Array) -> tuple[Array, Arr
     return first, xp.where(is_turned[:, None, None], vectors, identity.astype(along.dtype)), second
 
 
-def _newton_step(problem: Problem, peaks: Peaks, gradient: Array) -> tuple[Peaks, Array, int]:
-    """Finish climbs that ill conditioning cut short; also returns the squared whitened slopes."""
-    xp, (count, d) = problem.xp, peaks.points.shape
-    slope = peaks.axes.mT @ gradient[:, :, None]
-    lengths = xp.asarray(settings.NEWTON_LENGTHS, problem.dtype)[None, None]
-    trials = peaks.points[:, :, None] + xp.nan_to_num(peaks.axes @ slope) * lengths
-    values, calls = problem.values(trials.swapaxes(0, 1).reshape(d, -1))
-    values = xp.where(xp.isfinite(peaks.values)[:, None], values.reshape(count, -1), -np.inf)
-    points = xp.take_along_axis(trials, values.argmax(1)[:, None, None], 2)[:, :, 0]
-    gain = xp.nan_to_num(values.max(1) - values[:, 0])
-    decrements = xp.minimum((slope**2).sum((1, 2)), settings.CUSP * gain)
-    return peaks._replace(points=points, values=values.max(1)), decrements, calls
+def _newton_step(peaks: Peaks, gradients: Float[Array, "peak d"]) -> Float[Array, "peak d"]:
+    step = peaks.axes @ (peaks.axes.mT @ gradients[:, :, None])
+    return namespace(step).nan_to_num(step[:, :, 0])

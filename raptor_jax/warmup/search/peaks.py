@@ -11,7 +11,7 @@ from raptor_jax.space.periodic import offsets_from
 from raptor_jax.warmup import settings
 from raptor_jax.warmup.problem import Problem
 from raptor_jax.warmup.search.climbing import Ends
-from raptor_jax.warmup.search.curvature import Peaks, measure, upright
+from raptor_jax.warmup.search.curvature import Peaks, measure, num_probes, upright
 
 
 class Known(NamedTuple):
@@ -60,18 +60,20 @@ def record(
     Returns the peaks, heaviest first; how many new ones the mixture lacks; and the calls made.
     """
     xp, d = problem.xp, problem.dimension
-    width = min(max(problem.population // (2 * d + 1), 1), problem.sizes.max_peaks)
+    width = problem.sizes.measured_batches * problem.population // num_probes(d)
+    width = min(max(width, 1), problem.sizes.max_peaks, settings.COMPARED_ENDS)
     order = xp.lexsort((known.q.logdensity(ends.points) - ends.values, ~ends.is_converged))
     ends = Ends(*(part[..., order] for part in ends))
-    # A first guess at which ends are one peak. It only decides what is measured first.
     scaled = (ends.points - ends.points[:, :1]) / scales[:, None]
-    is_near = xp.tril(((scaled[:, :, None] - scaled[:, None]) ** 2).sum(0) < settings.SAME_END, -1)
 
     def add_peaks(carry: tuple) -> tuple:
-        peaks, num_found, cost, is_pending, num_dry = carry
-        is_leader = is_pending & ~(is_near & is_pending[None]).any(1)
-        chosen = pack(xp.arange(len(order)), is_leader, width)
-        values = xp.where(is_leader[chosen], ends.values[chosen], -np.inf)
+        peaks, num_found, cost, is_pending, _ = carry
+        # A first guess at which ends are one peak. It only decides what is measured first.
+        rows = pack(xp.arange(len(order)), is_pending, settings.COMPARED_ENDS)
+        gaps = ((scaled[:, rows, None] - scaled[:, None, rows]) ** 2).sum(0)
+        is_leader = is_pending[rows] & ~xp.tril(gaps < settings.SAME_END, -1).any(1)
+        chosen, is_leader = pack((rows, is_leader), is_leader, width)
+        values = xp.where(is_leader, ends.values[chosen], -np.inf)
         starts = ends.points.T[chosen]
         new, calls = measure(problem, starts, values, xp.broadcast_to(scales, starts.shape))
 
@@ -84,14 +86,14 @@ def record(
         peaks, is_new = _merge(problem, peaks, new)
         is_new &= peaks.is_isolated & is_lacking(peaks, known.log_z)
         num_found += (is_new & (peaks.top_ratios > settings.UNSEEN)).sum(dtype=np.int32)
-        return peaks, num_found, cost + calls, is_pending, num_dry + ~is_new.any()
+        return peaks, num_found, cost + calls, is_pending, is_new.any()
 
     def is_promising(carry: tuple) -> Array:
-        return carry[3].any() & (carry[4] < problem.sizes.dry_measurements)
+        return carry[3].any() & carry[4]
 
     is_pending = xp.isfinite(ends.values) & ~_explains(problem, peaks, ends).any(0)
     zero = xp.zeros((), np.int32)
-    start = peaks, zero, xp.zeros((), problem.dtype), is_pending, zero
+    start = peaks, zero, xp.zeros((), problem.dtype), is_pending, zero == 0
     return while_loop(is_promising, add_peaks, start)[:3]
 
 

@@ -82,8 +82,14 @@ def probe(problem: Problem, key: Array) -> Probe:
 
     points = spread_starts(problem, streams.fold(key, 0), count)
     first = look(xp.concatenate([problem.hints.starts, points], 1), xp.zeros((), problem.dtype))
-    return while_loop(
-        lambda carry: carry[0].is_blank & (carry[1] <= problem.sizes.max_probes),
-        look_further,
-        (first, xp.ones((), np.int32)),
-    )[0]
+
+    def is_searching(carry: tuple[Probe, Array]) -> Array:
+        # NaN all over is more likely bad data than a small support, and a batch would wait for it.
+        is_hopeless = (
+            problem.sizes.is_traced
+            & xp.isnan(carry[0].values).all()
+            & (carry[1] > settings.NAN_PROBES)
+        )
+        return carry[0].is_blank & (carry[1] <= problem.sizes.max_probes) & ~is_hopeless
+
+    return while_loop(is_searching, look_further, (first, xp.ones((), np.int32)))[0]

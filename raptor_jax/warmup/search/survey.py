@@ -25,6 +25,11 @@ class Survey(NamedTuple):
     cost: Array
 
 
+def no_survey(problem: Problem) -> Survey:
+    zero = problem.xp.zeros((), np.int32)
+    return Survey(no_peaks(problem), zero, zero, problem.xp.zeros((), problem.dtype))
+
+
 def search(
     problem: Problem, key: Array, known: Known, seeds: Float[Array, "d n"]
 ) -> tuple[Survey, Array]:
@@ -70,8 +75,7 @@ def search(
         wanted = xp.maximum(xp.maximum(crowding, lateness), settings.LEAST_CLIMBS)
         return (number < num_given) | (num_dry * count < effort * wanted)
 
-    zero = xp.zeros((), np.int32)
-    start = Survey(no_peaks(problem), zero, zero, xp.zeros((), problem.dtype))
+    start = no_survey(problem)
     end = while_loop(lambda s: is_promising(s) & (s.num_rounds < max_rounds), one_round, start)
     is_full = xp.isfinite(end.peaks.log_masses).sum() >= sizes.max_peaks
     return end, is_promising(end) & ((end.num_dry < settings.LATE * end.num_rounds) | is_full)

@@ -16,7 +16,7 @@ from problems import (
 )
 
 from raptor_jax.warmup import settings
-from raptor_jax.warmup.fit.rounds import settle
+from raptor_jax.warmup.fit.rounds import run_rounds
 from raptor_jax.warmup.fit.seeding import add_peaks
 from raptor_jax.warmup.search.peaks import Known
 from raptor_jax.warmup.search.survey import search
@@ -24,7 +24,7 @@ from raptor_jax.warmup.search.survey import search
 
 def test_one_component_grows_until_it_covers_a_ring():
     problem, first = shaped("ring"), mixture_of([1], [[RING_RADIUS, 0]], RING_WIDTH)
-    fit = settle(problem, fit_of(problem, first, draws_from(first, 128)), KEY)
+    fit, _ = run_rounds(problem, fit_of(problem, first, draws_from(first, 128)), KEY, False)
     angles = np.linspace(0, 2 * np.pi, 360)
     log_q = fit.student(problem).logdensity(
         RING_RADIUS * np.stack([np.cos(angles), np.sin(angles)])
@@ -36,7 +36,7 @@ def test_one_component_grows_until_it_covers_a_ring():
 def test_spare_components_on_one_gaussian_are_pruned():
     truth = mixture_of([1], [[0, 0]])
     problem, crowd = gaussians(truth), mixture_of(np.full(8, 1 / 8), draws_from(truth, 8).T / 9)
-    fit = settle(problem, fit_of(problem, crowd, draws_from(truth, 128)), KEY)
+    fit, _ = run_rounds(problem, fit_of(problem, crowd, draws_from(truth, 128)), KEY, False)
     assert len(fit.components.weights) < 8
 
 

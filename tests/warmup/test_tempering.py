@@ -4,8 +4,10 @@ from problems import KEY, RING_RADIUS, RING_WIDTH, shaped
 from scipy import stats
 
 from raptor_jax.warmup import settings
-from raptor_jax.warmup.search.annealing import anneal, first_fit, next_beta
+from raptor_jax.warmup.fit.rounds import run_rounds
+from raptor_jax.warmup.fit.seeding import first_fit
 from raptor_jax.warmup.search.starts import probe
+from raptor_jax.warmup.tempering import next_beta
 
 NORMAL = stats.norm.ppf((np.arange(20_000) + 0.5) / 20_000)
 
@@ -24,7 +26,7 @@ def test_beta_reaches_one_when_it_can_or_when_the_stages_run_out():
 
 def test_annealing_alone_covers_a_ring_and_weighs_it():
     problem = shaped("ring")
-    fit = anneal(problem, first_fit(problem, probe(problem, KEY)), KEY)
+    fit, _ = run_rounds(problem, first_fit(problem, probe(problem, KEY)), KEY, True)
     x, y = fit.particles.positions.T
     assert fit.tempering.beta == 1
     assert np.median(abs(np.hypot(x, y) - RING_RADIUS)) < 2 * RING_WIDTH
