@@ -1,4 +1,4 @@
-"""One run over all the devices of a cluster, with a checkpoint on a shared file system.
+"""One run over all the devices of a cluster, warm-up included, with a shared checkpoint.
 
 Start one copy on each machine. Under Slurm or Open MPI, JAX finds the others by itself:
 

@@ -115,7 +115,8 @@ def bind(job: Job, data: Data, call: Call | None, is_differentiable: bool) -> Pr
             stage, chunks_of, state, course, None if points is None else stacked(points)
         )
         chunk = Packed(*(part.reshape(-1, *part.shape[2:]) for part in outputs[3:5])).unpack()
-        if call is not None and chunk.tally.num_infinite.any():
+        # Annealing visits absurd places, where many a sound density overflows.
+        if call and stage == "fitting" and chunk.tally.num_infinite.any():
             refuse_infinite(domain, chunk.tally.fault[chunk.tally.num_infinite.argmax()])
         return chunk, None if points is None else joined(outputs[-1], points.shape[1])
 

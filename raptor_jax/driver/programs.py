@@ -27,7 +27,6 @@ from raptor_jax.space.bounds import Space
 from raptor_jax.warmup.modes import Partition
 from raptor_jax.warmup.plan import Frozen
 from raptor_jax.warmup.search import climbing
-from raptor_jax.warmup.settings import CLIMB_BLOCK
 from raptor_jax.warmup.tempering import Tempering
 
 
@@ -114,9 +113,11 @@ class Programs:
 
     def _climb(self, setup: Setup, is_differentiable: bool, data: Data, *inputs: Array) -> tuple:
         def climb(inputs: tuple, axes: Axes, data: Data, max_calls: Array) -> tuple:
-            (points, scales, normals), block = inputs, CLIMB_BLOCK if setup.is_blocked else 1
+            points, scales, normals = inputs
             evaluate = self._gradient_of(is_differentiable, data)
-            return climbing.climb(evaluate, points, scales, normals, max_calls, block, axes)
+            return climbing.climb(
+                evaluate, points, scales, normals, max_calls, setup.is_blocked, axes
+            )
 
         return split_and_gather(climb, setup.mesh, -1, inputs[:3], data, inputs[3])
 
@@ -128,8 +129,8 @@ class Programs:
         data: Data,
         state: State,
         course: Course,
-    ) -> tuple[tuple, frozen.Packed, Constrained]:
-        """The first output holds the new iteration, position and log density."""
+    ) -> tuple:
+        """The new (iteration, position, log density), a `frozen.Packed`, and a `Constrained`."""
 
         def advance_share(state: State, axes: Axes, data: Data, course: Course) -> tuple:
             def logdensity_fn(position: Float[Array, " d"]) -> Array:

@@ -9,12 +9,12 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from raptor_jax.base import streams
-from raptor_jax.base.backend import Array, repeat, when
+from raptor_jax.base.backend import Array, repeat, when, where_needed
 from raptor_jax.samplers.jumping import proposal_weights
 from raptor_jax.samplers.state import State
 from raptor_jax.warmup.fit.exploring import propose
 from raptor_jax.warmup.fit.rounds import no_sample, run_rounds
-from raptor_jax.warmup.fit.seeding import add_peaks, first_fit
+from raptor_jax.warmup.fit.seeding import add_peaks, first_fit, has_lost_peaks
 from raptor_jax.warmup.fit.state import Fit
 from raptor_jax.warmup.fit.weighing import Weighted
 from raptor_jax.warmup.freezing import freeze
@@ -59,32 +59,41 @@ class _Found(NamedTuple):
     sample: Weighted
     survey: Survey
     is_exhausted: Array
+    is_open: Array
+    """Whether the mixture needs more rounds."""
 
 
 def warm_up(problem: Problem, key: Array, probe: Probe, num_chains: int) -> Frozen:
     xp, keys = problem.xp, [streams.fold(key, index) for index in range(2, 5)]
 
     def climb(found: _Found) -> _Found:
-        fit = found.fit
+        fit, known = found.fit, Known(found.fit.student(problem), found.fit.log_z)
         seeds = xp.concatenate([probe.points[:, :1], fit.particles.positions.T], 1)
-        survey, is_exhausted = search(
-            problem, keys[0], Known(fit.student(problem), fit.log_z), seeds
-        )
-        fit = add_peaks(problem, fit._replace(cost=fit.cost + survey.cost), survey.peaks)
-        return _Found(fit, found.sample, survey, is_exhausted)
+        survey, is_exhausted = search(problem, keys[0], known, seeds)
+        fit = fit._replace(cost=fit.cost + survey.cost)
+        return found._replace(fit=fit, survey=survey, is_exhausted=is_exhausted)
 
-    def find_or_fit(number: Array, found: _Found) -> _Found:
-        fit, sample = run_rounds(problem, found.fit, streams.fold(key, number), number == 0)
-        return when(number == 0, climb, found._replace(fit=fit, sample=sample))
+    def turn(number: Array, found: _Found) -> _Found:
+        def fitted(found: _Found) -> _Found:
+            own = streams.fold(key, xp.where(number < 2, number, 5))
+            fit, sample = run_rounds(problem, found.fit, own, number == 0, found.is_open)
+            return found._replace(fit=fit, sample=sample)
 
-    # Find, then fit: two turns of one loop, so that a traced call compiles the rounds only once.
-    # 1. Sequential Monte Carlo (Del Moral, Doucet and Jasra, 2006) follows the mass, and multistart
+        found = when(number == 0, climb, where_needed(found.is_open, fitted, found))
+        fit, peaks = found.fit, found.survey.peaks
+        is_open = (number == 0) | ((number == 1) & has_lost_peaks(problem, fit, peaks))
+        fit = where_needed(is_open, lambda fit: add_peaks(problem, fit, peaks), fit)
+        return found._replace(fit=fit, is_open=is_open)
+
+    # Find, then fit: turns of one loop, so that a traced call compiles the rounds only once.
+    # 0. Sequential Monte Carlo (Del Moral, Doucet and Jasra, 2006) follows the mass, and multistart
     #    L-BFGS (Boender and Rinnooy Kan, 1987) finds the narrow peaks that it drains.
-    # 2. Importance-weighted EM (Cappé and others, 2008), with a new component wherever p / q is
+    # 1. Importance-weighted EM (Cappé and others, 2008), with a new component wherever p / q is
     #    high (Arenz, Zhong and Neumann, 2020).
-    fit = first_fit(problem, probe)
-    start = _Found(fit, no_sample(problem, fit), no_survey(problem), xp.zeros((), bool))
-    fit, sample, survey, is_exhausted = repeat(2, find_or_fit, start)
+    # 2. The same again, if a component that covered two peaks has shrunk onto one of them.
+    fit, no = first_fit(problem, probe), xp.zeros((), bool)
+    start = _Found(fit, no_sample(problem, fit), no_survey(problem), no, ~no)
+    fit, sample, survey, is_exhausted, _ = repeat(3, turn, start)
 
     # Tune, on the last weighted sample, which also deals out the chains.
     fit, state, stride = freeze(problem, fit, sample, keys[1], num_chains)

@@ -62,6 +62,7 @@ TOP_HITS = 4  # so many climbs that end together make even a flat top an isolate
 TOP_RADIUS = 2.0  # an end within this of a peak is that peak, unless it stands above it
 RIDGE_PEAKS = 6  # a ridge has endless peaks: a few are enough for the fit to grow from
 UNSEEN = 3.0  # where log p / q is higher, a peak's mass is not yet part of Z
+LEAST_LOSS = 1e-3  # of the mass: lost peaks that hold less change no answer by much
 PEAK_BUDGET = 2.0  # peaks that q covers may claim this many times Z; the rest are ripples
 
 # The fit. A hole's cost is its mass times p / q above HOLE: see `fit.growth`.

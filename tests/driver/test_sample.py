@@ -121,7 +121,7 @@ def test_new_data_compiles_nothing_and_the_errors_are_honest():
             scores += [(modes.weights[0] - weight) / modes.errors[0]]
     finally:
         jax.monitoring.unregister_event_duration_listener(listen)
-    assert not [event for event in events if "compile" in event]
+    assert not [event for event in events if "backend_compile" in event or "to_mlir" in event]
     # The mean of 40 squared standard normals lies in this range 99.99 % of the time.
     assert 0.35 < np.mean(np.square(scores)) < 2.12
 

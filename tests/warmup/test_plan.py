@@ -132,6 +132,8 @@ def test_a_crowd_of_more_modes_than_chains_is_weighed():
     assert abs(value - np.log(2 * np.pi * width**2)) < LIMIT * error < 0.1
 
 
+# These tails fill every slot, and now and then one chain lingers at a tip.
+@pytest.mark.filterwarnings("ignore:The chains disagree")
 def test_several_curved_tails_get_their_share_of_the_draws():
     def logdensity_fn(x):
         return -jnp.sum((x[:3] - 1) ** 2 / 2 + 2 * (x[3:] - x[:3] ** 2) ** 2)

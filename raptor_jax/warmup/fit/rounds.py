@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from raptor_jax.base import streams
-from raptor_jax.base.backend import Array, join, normalize, when, while_loop
+from raptor_jax.base.backend import Array, join, normalize, when, where_needed, while_loop
 from raptor_jax.mixture.student import Assignment
 from raptor_jax.warmup import settings
 from raptor_jax.warmup.fit import growth
@@ -105,10 +105,13 @@ def no_sample(problem: Problem, fit: Fit) -> Weighted:
     return Weighted(zeros, zeros[0], zeros[0])
 
 
-def run_rounds(problem: Problem, fit: Fit, key: Array, is_annealing: Array) -> tuple[Fit, Weighted]:
+def run_rounds(
+    problem: Problem, fit: Fit, key: Array, is_annealing: Array, is_wanted: Array = True
+) -> tuple[Fit, Weighted]:
     """Rounds that raise beta to one, or else rounds until the mixture stops changing.
 
     Those end with one more that the mixture does not learn from, and its points are returned.
+    Under `jax.vmap`, a fit for which they are not wanted does not prolong the loop.
     """
     xp, sizes = problem.xp, problem.sizes
     noise = settings.SETTLED + settings.SETTLED_PER_AXIS * problem.dimension
@@ -130,7 +133,9 @@ def run_rounds(problem: Problem, fit: Fit, key: Array, is_annealing: Array) -> t
         def learn(_: tuple) -> tuple[Fit, Array, Array]:
             return improve(problem, fit, found, second, is_annealing)
 
-        fit, divergence, saving = when(~is_last, learn, (fit._replace(log_z=log_z), before, before))
+        fit, divergence, saving = where_needed(
+            ~is_last, learn, (fit._replace(log_z=log_z), before, before)
+        )
         least = noise + settings.SETTLED_SHARE * divergence
         is_calm = (saving < least_saving) & (before - divergence < least)
         # Without any mass there is nothing to fit, and the rest of a batch must not wait for it.
@@ -141,6 +146,11 @@ def run_rounds(problem: Problem, fit: Fit, key: Array, is_annealing: Array) -> t
 
     zero = xp.zeros((), np.int32)
     start = _Progress(
-        fit, no_sample(problem, fit), zero, zero, xp.full_like(fit.log_z, np.inf), zero > 0
+        fit,
+        no_sample(problem, fit),
+        zero,
+        zero,
+        xp.full_like(fit.log_z, np.inf),
+        xp.logical_not(is_wanted),
     )
     return while_loop(lambda state: ~state.is_done, one_round, start)[:2]

@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from raptor_jax.base.backend import (
+    Array,
     count_labels,
     diagonal_matrices,
     join,
@@ -23,7 +24,7 @@ from raptor_jax.warmup.fit.state import Components, Fit, Particles, allocation, 
 from raptor_jax.warmup.fit.weighing import deal
 from raptor_jax.warmup.problem import Problem
 from raptor_jax.warmup.search.curvature import Peaks
-from raptor_jax.warmup.search.peaks import is_lacking
+from raptor_jax.warmup.search.peaks import Known, compared, is_lacking, left_out
 from raptor_jax.warmup.search.starts import Probe, open_radii, units
 from raptor_jax.warmup.tempering import Tempering
 from raptor_jax.warmup.tuning import first_moves
@@ -54,10 +55,17 @@ def first_fit(problem: Problem, found: Probe) -> Fit:
     )
 
 
+def has_lost_peaks(problem: Problem, fit: Fit, peaks: Peaks) -> Array:
+    """Whether the mixture misses a peak that matters, although it has a slot free."""
+    weights, known = fit.components.weights, Known(fit.student(problem), fit.log_z)
+    has_room = (weights > 0).sum() < problem.sizes.slots(len(weights))
+    return has_room & (left_out(problem, peaks, known) > settings.LEAST_LOSS)
+
+
 def add_peaks(problem: Problem, fit: Fit, peaks: Peaks) -> Fit:
     """Each peak that is lacking gets its Gaussian. The next round mends any mass counted twice."""
     xp, sizes, old = problem.xp, problem.sizes, fit.components
-    is_new = is_lacking(peaks, fit.log_z)
+    is_new = is_lacking(compared(peaks, Known(fit.student(problem), fit.log_z)), fit.log_z)
     log_masses = join(fit.log_z + xp.log(old.weights), xp.where(is_new, peaks.log_masses, -np.inf))
     covariances = regularize(peaks.axes @ peaks.axes.mT, problem.chain_dtype)
     steps, weights = first_steps(problem, len(covariances)), softmax(log_masses)

@@ -74,13 +74,13 @@ def climb(
     scales: Float[Array, "d n"],
     normals: Float[Array, "d n"],
     max_calls: Array,
-    block: int = 1,
+    is_blocked: bool = False,
     axes: tuple[str, ...] = (),
 ) -> tuple[Ends, Array]:
     """Climb from every point; also returns the calls to `evaluate(points, scales)`.
 
     Each climb keeps to the plane through its start that has its normal, unless that is zero.
-    The calls come `block` at a time; with one call, this is the values and gradients at the points.
+    With `max_calls` = 1 this is the values and gradients at the points, unless `is_blocked`.
     If the points are split over a mesh's `axes`, all devices stop together.
     """
     normals = scales * normals
@@ -102,14 +102,12 @@ def climb(
         return (memory.count < max_calls) & (active > is_late * (count // settings.STRAGGLERS))
 
     def iterate_block(carry: tuple[_Climbs, Tree]) -> tuple[_Climbs, Tree]:
-        return (
-            iterate(carry)
-            if block == 1
-            else lax.fori_loop(0, block, lambda _, x: iterate(x), carry)
-        )
+        return lax.fori_loop(0, settings.CLIMB_BLOCK, lambda _, carry: iterate(carry), carry)
 
     memory = jax.vmap(_DIRECTIONS.init, -1, _MEMORY_AXES)(zeros)
-    climbs, memory = lax.while_loop(is_climbing, iterate_block, (start, memory))
+    climbs, memory = lax.while_loop(
+        is_climbing, iterate_block if is_blocked else iterate, (start, memory)
+    )
     ends = points + scales * climbs.point
     return Ends(ends, climbs.value, climbs.gradient / scales, climbs.has_ended), memory.count
 

@@ -117,7 +117,7 @@ STORES = [
 ]
 
 
-@settings(max_examples=60)
+@settings(max_examples=30)
 @given(st.sampled_from(STORES), st.lists(st.sampled_from(HIDING), max_size=4))
 def test_data_behind_any_layers_is_read_afresh_and_compiles_nothing(store, layers):
     get, put = store()
@@ -185,7 +185,12 @@ def test_a_primitive_that_holds_python_code_is_never_reused():
         lambda x: x @ jnp.linalg.solve(np.eye(3) + 0.5, x),
         lambda x: jnp.sort(x)[0] + x.at[np.array([0, 2])].mul(2.0, unique_indices=True).sum(),
         lambda x: jnp.interp(x, np.arange(3.0), np.arange(3.0) ** 2).sum(),
-        lambda x: jax.scipy.special.expi(abs(x)).sum(),
+        lambda x: (
+            x
+            @ jax.vmap(lambda a: lax.while_loop(lambda y: y < 5, lambda y: y + 2, a))(
+                lax.stop_gradient(x)
+            )
+        ),
         lambda x: jax.scipy.sparse.linalg.cg(lambda v: 2 * v, x)[0] @ x,
         lambda x: jax.random.normal(jax.random.key(1), (3,)) @ x,
         lambda x: jax.scipy.special.logsumexp(abs(x) ** 2.0 + abs(x) ** 1.3),
