@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -38,9 +39,22 @@ def sample_traced(job: Job) -> Result:
     if name not in cache:
         no_arrays: dict[str, Any] = dict.fromkeys(["key", "data", "domain", "density", "arguments"])
         settings = dataclasses.replace(job, **no_arrays)
-        cache[name] = jax.jit(functools.partial(_sample, settings, job.domain.layout))
+        cache[name] = jax.jit(
+            batched_to_suit(functools.partial(_sample, settings, job.domain.layout))
+        )
     data = Data(job.domain.space, job.density.lasting_operands)
     return cache[name](job.key, data, job.domain.hints)
+
+
+def batched_to_suit(function: Callable[..., Result]) -> Callable[..., Result]:
+    """On a CPU, `jax.vmap` takes the fits in turn.
+
+    That is over twice as fast as taking them together: each stays in the cache, makes one kind of
+    move in a step, and waits for no other. It also compiles sooner.
+    """
+    if jax.default_backend() != "cpu":
+        return function
+    return jax.custom_batching.sequential_vmap(lambda *inputs: function(*inputs))
 
 
 @full_precision

@@ -15,6 +15,7 @@ from examples import many_data_sets
 from raptor_jax.driver.compiling import Program
 from raptor_jax.driver.job import Job
 from raptor_jax.driver.programs import Setup
+from raptor_jax.driver.traced import batched_to_suit
 
 GOOD = np.random.default_rng(0).normal(np.array([[1.5], [2.5], [4.0]]) ** 2, 1, (3, 10))
 READINGS = np.concatenate([GOOD, np.full((1, 10), np.nan), np.full((1, 10), np.inf)])
@@ -30,7 +31,22 @@ def fit(key, readings):
 
 @pytest.fixture(scope="module")
 def traced():
-    return jax.jit(jax.vmap(jax.grad(fit, 1, has_aux=True))).trace(KEYS, READINGS)
+    """With the fits side by side, as on an accelerator."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("raptor_jax.driver.traced.batched_to_suit", lambda function: function)
+        return jax.jit(jax.vmap(jax.grad(fit, 1, has_aux=True))).trace(KEYS, READINGS)
+
+
+def test_a_cpu_takes_a_batch_in_turn_under_any_transformations():
+    def count(x, data):
+        return jax.lax.while_loop(lambda n: n < x * data.sum(), lambda n: n + 1, 0.0)
+
+    def loss(x):
+        return x * batched_to_suit(count)(jax.lax.stop_gradient(x), np.ones(2))
+
+    grid, function = np.arange(6.0).reshape(2, 3), jax.vmap(jax.vmap(jax.grad(jax.jit(loss))))
+    np.testing.assert_array_equal(function(grid), 2 * grid)
+    assert str(jax.make_jaxpr(function)(grid)).count("scan[") == 2
 
 
 @pytest.fixture(scope="module")
