@@ -69,8 +69,10 @@ class Program:
         types = tuple((getattr(leaf, "shape", ()), getattr(leaf, "dtype", None)) for leaf in leaves)
         signature = args[: self._num_static], structure, types
         if signature not in self._compiled:
-            lowered = self.trace(*args).lower()
-            self._compiled[signature] = in_background(lowered.compile, _options())
+            lowered, options = self.trace(*args).lower(), _options()
+            if options and jax.config.read("jax_disable_most_optimizations"):
+                options = options | {"xla_backend_optimization_level": 0}
+            self._compiled[signature] = in_background(lowered.compile, options)
         return self._compiled[signature]
 
 

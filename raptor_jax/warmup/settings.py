@@ -9,7 +9,7 @@ from raptor_jax.samplers.frozen import CHUNK
 # The population.
 MOST_POPULATION = 4096  # here a round is as short as it can be, and the host's work only grows
 ROUND_DRAWS, MOST_CHUNKS = 2048, 12  # the draws of one population in a round, and so many of those
-LEAST_LENGTH = 4  # draws of a chain in a round: fewer would not part the copies of a particle
+LEAST_LENGTH = 3  # draws of a chain in a round: fewer would not part the copies of a particle
 
 # Starts and annealing. Users' boxes are often far too wide, and their positions far off.
 BOX_RADII = (1, 1, 0.5, 1, 0.25, 1, 0.75, 0.1)  # shares of the box: half the starts fill all of it
@@ -190,7 +190,13 @@ class Sizes:
     @property
     def calm_rounds(self) -> int:
         """So many in a row end the fit. A small population misses holes by chance."""
-        return 2 if self.effort >= 0.5 else 4
+        return (
+            1
+            if self.length * self.population >= 4 * ROUND_DRAWS
+            else 2
+            if self.effort >= 0.5
+            else 4
+        )
 
     @property
     def shrinkage(self) -> float:

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from monte_carlo import assert_moments
+from quick_compilation import quick_compilation  # noqa: F401
 from scipy import stats
 
 import raptor_jax as rj

@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 import threadpoolctl
 from monte_carlo import assert_moments
+from quick_compilation import quick_compilation  # noqa: F401
 
 import raptor_jax as rj
 

@@ -7,6 +7,7 @@ from xml.etree import ElementTree
 import jax
 import numpy as np
 import pytest
+from quick_compilation import quick_compilation  # noqa: F401
 from shown_result import NAMES, shown_result
 
 import raptor_jax as rj

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from monte_carlo import LIMIT, assert_mean, assert_moments
+from quick_compilation import quick_compilation  # noqa: F401
 from scipy import special, stats
 
 import raptor_jax as rj

@@ -11,6 +11,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from jax.flatten_util import ravel_pytree
 from monte_carlo import LIMIT, assert_moments
+from quick_compilation import quick_compilation  # noqa: F401
 
 import raptor_jax as rj
 from raptor_jax.driver.checkpoints import trees

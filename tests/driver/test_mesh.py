@@ -29,6 +29,7 @@ def run_processes(*argument_lists, script=TESTS / "mesh_run.py"):
     environment = {
         k: v for k, v in os.environ.items() if not re.search("(?i)proxy|^JAX_.*CACHE", k)
     }
+    environment["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True, "env": environment}
     processes = [
         subprocess.Popen([sys.executable, script, *map(str, arguments)], **pipes)

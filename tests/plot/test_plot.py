@@ -5,6 +5,7 @@ import sys
 
 import numpy as np
 import pytest
+from quick_compilation import quick_compilation  # noqa: F401
 from scipy import stats
 from shown_result import shown_result
 
