@@ -18,6 +18,7 @@ from benchmarks.growth import peak_bytes
 from benchmarks.measures import Answers, timed
 from benchmarks.tables import failures, table
 from benchmarks.workers import Row, parser_for, run_tasks
+from raptor_jax.driver import traced
 
 OPTIONS = {"num_chains": 32, "num_draws": 256, "num_components": 2}
 NUM_READINGS, PRIOR_MEAN, PRIOR_VARIANCE = 10, np.full(3, 0.3), 4.0
@@ -57,12 +58,17 @@ def measure(method: str, count: int) -> Row:
     def loop(keys: jax.Array, data: np.ndarray) -> list[jax.Array]:
         return [fit(key, readings) for key, readings in zip(keys, data, strict=True)]
 
-    fit_all = jax.jit(jax.vmap(fit)) if method == "vmap" else loop
+    if method == "side_by_side":  # as on an accelerator
+        traced.batched_to_suit = lambda function: function
+    fit_all = loop if method == "loop" else jax.jit(jax.vmap(fit))
     first_keys, keys = jax.random.split(jax.random.key(0), (2, count))
     cold = timed(fit_all, first_keys, data)[1]
     draws, warm = timed(fit_all, keys, data)
     each = [errors(pooled(one), data[i]) for i, one in enumerate(jax.device_get(draws))]
     found = {f"{name}_errors": [error[name] for error in each] for name in ("weight", "mean")}
+    if method != "loop":
+        memory = fit_all.lower(keys, data).compile().memory_analysis()
+        found["megabytes"] = (memory.temp_size_in_bytes + memory.output_size_in_bytes) / count / 1e6
     return {"cold": cold, "warm": warm, "peak": peak_bytes() / 1e6, **found}
 
 
@@ -70,12 +76,14 @@ def main(argv: list[str] | None = None) -> None:
     parser = parser_for("batching", __doc__)
     parser.add_argument("--count", type=int, default=256, help="the number of data sets")
     parser.add_argument("--precision", choices=["float32", "float64"], default="float64")
+    methods = ["loop", "vmap", "side_by_side"]
+    parser.add_argument("--methods", nargs="+", choices=methods, default=methods[:2])
     options = parser.parse_args(argv)
     shared = {"count": options.count, "precision": options.precision}
-    tasks = [{"method": method, **shared} for method in ("loop", "vmap")]
+    tasks = [{"method": method, **shared} for method in options.methods]
     rows = run_tasks("benchmarks.batching", tasks, options)
     header = ["method", "cold s", "warm s", "warm s a data set", "as a share of the loop's"]
-    header += ["weight error", "worst", "mean error", "worst", "peak MB"]
+    header += ["weight error", "worst", "mean error", "worst", "MB a fit", "peak MB"]
     lines = (
         [
             *(row[name] for name in ("method", "cold", "warm")),
@@ -83,6 +91,7 @@ def main(argv: list[str] | None = None) -> None:
             row["warm"] / rows[0].get("warm", np.nan),
             *(reduce(row["weight_errors"]) for reduce in (np.mean, np.max)),
             *(reduce(row["mean_errors"]) for reduce in (measures.root_mean_square, np.max)),
+            row.get("megabytes"),
             row["peak"],
         ]
         for row in rows

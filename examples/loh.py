@@ -62,7 +62,8 @@ def read_counts(path: Path) -> tuple[np.ndarray, np.ndarray]:
         kept = re.match(r'(?:"[^"]*"|(?!#(?:\s|$)).)*', line)[0]
         fields = _trimmed(_split(kept, _delimiter(kept.strip())))
         try:
-            if not rows and not any(map(LOOKS_LIKE_DATA.match, fields)):
+            cells = fields + (_split(kept, header.delimiter) if header else [])
+            if not rows and not any(map(LOOKS_LIKE_DATA.match, cells)):
                 header = _header(kept) or header
             elif fields:
                 rows.append(_observation(_chosen(kept, header) if header else fields))
@@ -111,6 +112,8 @@ def _chosen(line: str, header: Header) -> list[str]:
     if header.width == 2 and len(pair := _trimmed(_split(line, _delimiter(line.strip())))) == 2:
         return [pair[column] for column in header.columns]
     fields = _split(line, header.delimiter)
+    if any(re.fullmatch(r"(?i)((grand |sub)?totals?|sum|all|mean|average):?", x) for x in fields):
+        raise ValueError("this row seems to sum up the others. Remove it, or reword its note.")
     extra = fields[header.width :]
     is_note = max(header.columns) < header.width - 1  # the last column may hold delimiters
     if len(fields) <= max(header.columns) or (any(extra) and not is_note):

@@ -95,10 +95,6 @@ class Result:
         fields["draws"] = static[1].restored(fields["draws"])
         return cls(**fields, _layout=static[0], _rest=static[1])
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        """Release 0.1 pickled fewer fields."""
-        vars(self).update({"_rest": Rest(), "_model": Description()} | state)
-
     @property
     def _sampled(self) -> Tree:
         """The draws, less what was only carried along."""

@@ -43,7 +43,7 @@ class _Tuned:
     partition: Partition
     """With the modes numbered from the heaviest."""
     has_gradient: bool
-    gaps: Gaps = dataclasses.field(default_factory=lambda: Gaps.of({}))
+    gaps: Gaps
 
 
 class RAPTORState(NamedTuple):
