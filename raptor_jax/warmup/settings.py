@@ -145,8 +145,10 @@ class Sizes:
         return cls(dimension, effort, -(-population // unit) * unit, num_components)
 
     def traced(self) -> "Sizes":
-        """A traced call cannot ask for more slots, so it keeps to the first size."""
-        return dataclasses.replace(self, num_components=self.slots(1), is_traced=True)
+        """A traced call cannot ask for more slots, so it starts with enough for many peaks."""
+        first = self.slots(1)
+        size = first if self.dimension < 4 or self.effort >= 4 else self.slots(first + 1)
+        return dataclasses.replace(self, num_components=size, is_traced=True)
 
     @property
     def length(self) -> int:
