@@ -1,6 +1,7 @@
 """The whole warm-up, through `sample`, on shapes with exact answers. A warning fails a test."""
 
 import os
+import warnings
 
 import jax
 import jax.numpy as jnp
@@ -132,11 +133,11 @@ def test_a_crowd_of_more_modes_than_chains_is_weighed():
     assert abs(value - np.log(2 * np.pi * width**2)) < LIMIT * error < 0.1
 
 
-# These tails fill every slot, and now and then one chain lingers at a tip.
-@pytest.mark.filterwarnings("ignore:The chains disagree")
 def test_several_curved_tails_get_their_share_of_the_draws():
     def logdensity_fn(x):
         return -jnp.sum((x[:3] - 1) ** 2 / 2 + 2 * (x[3:] - x[:3] ** 2) ** 2)
 
+    # These tails fill every slot, and now and then one chain lingers at a tip.
+    warnings.filterwarnings("ignore", "The chains disagree")
     result = rj.sample(0, logdensity_fn, jnp.zeros(6), progress=False)
     assert_mean(result.draws[..., :3] > 1 + 2.5, stats.norm.sf(2.5))
