@@ -45,7 +45,7 @@ class Posterior(NamedTuple):
 def data_path(name: str) -> Path:
     """The file `name` in the data folder; FileNotFoundError says how to supply it."""
     folder = os.environ.get("RAPTOR_JAX_DATA")
-    if not folder or not (Path(folder) / name).is_file():
+    if not folder or not (Path(folder) / name).exists():
         found = f"{folder} has no such file" if folder else "it is unset"
         raise FileNotFoundError(
             f"Expected RAPTOR_JAX_DATA to name a folder that holds {name}, but {found}. "

@@ -1,0 +1,1 @@
+"""Posteriors of the kinds that people write every day, beside default NUTS."""
