@@ -13,11 +13,11 @@ from benchmarks.judging import judge
 from benchmarks.measures import root_mean_square
 from benchmarks.tables import cell, failures, table
 from benchmarks.workers import Row
-from raptor_jax.warmup.fit.growth import offspring
+from raptor_jax.fit.mixture.growth import offspring
 
 
 class Ablation(NamedTuple):
-    """The name in `raptor_jax.warmup` to replace, its stand-in, and where its loss should show."""
+    """The name in `raptor_jax.fit` to replace, its stand-in, and where its loss should show."""
 
     name: str
     stand_in: Any
@@ -60,7 +60,7 @@ ABLATIONS = {
 def measure(mechanism: str) -> Row:
     name, stand_in, target, seeds = ABLATIONS[mechanism]
     present = _summary(target, seeds)
-    with mock.patch(f"raptor_jax.warmup.{name}", stand_in):
+    with mock.patch(f"raptor_jax.fit.{name}", stand_in):
         return {"target": target, "with": present, "without": _summary(target, seeds)}
 
 

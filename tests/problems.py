@@ -12,10 +12,10 @@ from raptor_jax.base import streams
 from raptor_jax.driver.binding import bind
 from raptor_jax.driver.inputs import read_domain
 from raptor_jax.driver.job import Job
+from raptor_jax.fit.mixture.seeding import first_fit
+from raptor_jax.fit.mixture.state import Components, Particles, first_steps
+from raptor_jax.fit.search.starts import probe
 from raptor_jax.mixture.student import StudentMixture
-from raptor_jax.warmup.fit.seeding import first_fit
-from raptor_jax.warmup.fit.state import Components, Particles, first_steps
-from raptor_jax.warmup.search.starts import probe
 
 KEY = streams.key_words(0)
 MAX_MODES = 3

@@ -10,8 +10,8 @@ from raptor_jax.diagnostics.combinations import WellFigures
 from raptor_jax.diagnostics.evidence import Evidence
 from raptor_jax.diagnostics.mixing import Mixing
 from raptor_jax.diagnostics.weighted import Doubts
+from raptor_jax.fit.outcome import Notes
 from raptor_jax.space.layout import Layout
-from raptor_jax.warmup.plan import Notes
 
 _MAX_RHAT = 1.05
 _MIN_SIZE = 200

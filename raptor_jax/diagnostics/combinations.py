@@ -5,10 +5,10 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
+from raptor_jax.approximation.maps import Maps
 from raptor_jax.base.backend import Array, divide
 from raptor_jax.base.checks import MAX_COMPONENTS
 from raptor_jax.diagnostics import mixing
-from raptor_jax.mixture.transport import Maps
 from raptor_jax.space.bounds import Space
 
 
@@ -41,9 +41,9 @@ def combine(
     places = np.empty((num_axes, *components.shape), np.int8)
     for block in mixing.blocks(draws):
         points = np.asarray(draws[:, block], np.float64).reshape(-1, draws.shape[2]).T
-        places[..., block] = maps.wells.at(space.unconstrain(points)).reshape(
-            num_axes, len(draws), -1
-        )
+        points = space.unconstrain(points)
+        points = points if maps.window is None else maps.window.unrolled(points)
+        places[..., block] = maps.wells.at(points).reshape(num_axes, len(draws), -1)
 
     factors = [np.asarray(weights, np.float64) for weights in (maps.weights, *maps.wells.weights)]
     labels, expected = _heaviest(factors, [components, *places])

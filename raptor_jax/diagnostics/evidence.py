@@ -10,6 +10,7 @@ from raptor_jax.diagnostics.mixing import mixing
 from raptor_jax.mixture.bridge import Ratios, bridge, chance_of_p
 
 _MAX_DRAWS = 2**15  # more would not help: the error from the draws from q is then the larger
+_WIDEST_GAP = 1e6
 
 
 class Evidence(NamedTuple):
@@ -34,11 +35,15 @@ def log_evidence(
     is_drawn = ~xp.isnan(proposal_ratios)
     on_q, count = xp.where(is_drawn, proposal_ratios, -np.inf), is_drawn.sum().astype(on_p.dtype)
     of_p, of_q = (Ratios(x.reshape(-1), xp.zeros(x.size, np.int32)) for x in (on_p, on_q))
-    level = bridge(of_p, of_q, xp.median(on_p)[None])[0]
+    level = bridge(of_p, of_q, 1)[0]
     value = level + xp.log(on_p.size / count)
 
-    chains, terms = mixing(1 - chance_of_p(on_p, level)[:, :, None]), chance_of_p(on_q, level)
+    chains, terms = mixing(chance_of_p(-on_p, -level)[:, :, None]), chance_of_p(on_q, level)
     mean = terms.sum() / count
     spread = xp.sqrt(xp.where(is_drawn, (terms - mean) ** 2, 0).sum()) / count
     variance = divide(chains.error[0], chains.mean[0]) ** 2 + divide(spread, mean) ** 2
+    # That variance holds only if many draws are mistaken. With few, log Z is only known to lie
+    # between the typical ratios of the two sets.
+    gap = xp.median(on_p) - xp.quantile(xp.maximum(on_q, level - _WIDEST_GAP), 0.5)
+    variance += (gap / 2 * xp.exp(-terms.sum())) ** 2
     return Evidence(value, xp.sqrt(variance + (epsilon * value) ** 2))

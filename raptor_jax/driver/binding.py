@@ -1,6 +1,5 @@
 """Binding the programs to one call's data, as the `Problem` that warm-up takes."""
 
-import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -14,14 +13,14 @@ from raptor_jax.driver.compiling import Batches, Program, run_batches
 from raptor_jax.driver.inputs import Domain
 from raptor_jax.driver.job import Job
 from raptor_jax.driver.programs import Course, Data
+from raptor_jax.fit.modes import Partition
+from raptor_jax.fit.problem import Problem
+from raptor_jax.fit.search.climbing import Ends
+from raptor_jax.fit.search.starts import Probe
+from raptor_jax.fit.tempering import Tempering
 from raptor_jax.samplers.frozen import Chunk, Packed
 from raptor_jax.samplers.state import State
 from raptor_jax.samplers.transported import transport_of
-from raptor_jax.warmup.modes import Partition
-from raptor_jax.warmup.problem import Problem
-from raptor_jax.warmup.search.climbing import Ends
-from raptor_jax.warmup.search.starts import Probe
-from raptor_jax.warmup.tempering import Tempering
 
 Call = Callable[[str, Callable[..., Tree], tuple], Tree]
 """Runs `program(*inputs)` for the named stage, and returns its outputs as NumPy arrays."""
@@ -127,13 +126,16 @@ def bind(job: Job, data: Data, call: Call | None, is_differentiable: bool) -> Pr
     problem = Problem(
         evaluate=evaluate,
         differentiate=differentiate,
-        climb=functools.partial(climb, job.sizes.climb_steps),
+        climb=climb,
         advance=advance,
         space=domain.space,
         hints=cast(domain.hints, np.float64) if call else domain.hints,
         sizes=job.sizes,
         is_differentiable=is_differentiable,
         xp=xp,
+        price=programs.price,
+        has_solver=programs.has_solver,
+        num_drawn=domain.num_drawn,
     )
     return problem
 

@@ -25,16 +25,16 @@ from raptor_jax.driver.progress import Progress
 from raptor_jax.driver.result import Result, finish
 from raptor_jax.driver.stores import Store
 from raptor_jax.driver.waiting import fetch, in_background
+from raptor_jax.fit import plan
+from raptor_jax.fit.mixture.plan import fit_mixture
+from raptor_jax.fit.mixture.seeding import first_fit
+from raptor_jax.fit.mixture.state import to_state
+from raptor_jax.fit.modes import Partition
+from raptor_jax.fit.outcome import Frozen
+from raptor_jax.fit.problem import Problem
+from raptor_jax.fit.search.starts import Probe, probe
 from raptor_jax.samplers.frozen import CHUNK
 from raptor_jax.samplers.state import State
-from raptor_jax.warmup import plan
-from raptor_jax.warmup.fit.seeding import first_fit
-from raptor_jax.warmup.fit.state import to_state
-from raptor_jax.warmup.modes import Partition
-from raptor_jax.warmup.plan import Frozen
-from raptor_jax.warmup.problem import Problem
-from raptor_jax.warmup.search.starts import Probe, probe
-from raptor_jax.warmup.transport import plan as transport_plan
 
 # After the first, chunks are sent in groups, and the host waits once for each. A group takes as
 # long as a progress bar or Ctrl-C may wait, or holds so many bytes.
@@ -48,7 +48,7 @@ def sample_hosted(job: Job, is_shown: bool, folder: str | os.PathLike | None) ->
         plain = host.problem(host.call)
         store.verify(plain)
         if store.frozen is None:
-            frozen, has_gradient = _warm_up(host, store, transport_plan.warm_up)
+            frozen, has_gradient = _warm_up(host, store, plan.fit)
             store.begin(devices.from_first_process(job.mesh, frozen), has_gradient, plain)
         _sample(host, store)
         kept = store.draws()
@@ -60,7 +60,7 @@ def sample_hosted(job: Job, is_shown: bool, folder: str | os.PathLike | None) ->
 def warm_up_hosted(job: Job, is_shown: bool) -> tuple[Frozen, bool]:
     """Warm-up alone, for callers that run `jumping_raptor`. Also says if it uses gradients."""
     with _hosting(job, is_shown) as host:
-        return _warm_up(host, Store(job), plan.warm_up)
+        return _warm_up(host, Store(job), fit_mixture)
 
 
 class _Host(NamedTuple):
@@ -122,7 +122,7 @@ def _compile_ahead(job: Job, problem: Problem, found: Probe) -> None:
     points = found.points.astype(dtype)
     steps = np.int32(1)
     job.programs.climb.prepare(job.setup, problem.is_differentiable, data, *[points] * 3, steps)
-    if transport_plan.needs_maps(problem):
+    if problem.is_differentiable and not plan.affords_mixture(problem):
         return
     fit = first_fit(problem, found)
     fit = fit._replace(particles=take(fit.particles, slice(problem.population)))

@@ -8,11 +8,11 @@ import numpy as np
 
 from raptor_jax.base.backend import Array, Tree, is_traced, namespace
 from raptor_jax.base.checks import check_dimension
+from raptor_jax.fit.problem import Hints
 from raptor_jax.space.bounds import Space
 from raptor_jax.space.layout import Layout, as_floats, batch_size, is_number_list
 from raptor_jax.space.priors.prior import Prior
 from raptor_jax.space.rest import Rest
-from raptor_jax.warmup.problem import Hints
 
 
 class Domain(NamedTuple):
@@ -23,6 +23,16 @@ class Domain(NamedTuple):
     """The places to search from as the user gave them, under the name that a message would use."""
     rest: Rest
     prior: Prior | None = None
+    num_drawn: int = 0
+    """The last so many starts are only an adapter's draws from the prior."""
+
+    def with_drawn(self, given: list[Array]) -> "Domain":
+        """For starts that are the user's own, whose leaves are `given`, and then prior draws.
+
+        A checkpoint is not known by those draws, whose last digits vary between machines.
+        """
+        num_drawn = self.hints.starts.shape[1] - 1 - max(map(len, given), default=0)
+        return self._replace(given={"starts": given}, num_drawn=num_drawn)
 
 
 def read_domain(position: Tree, bounds: Any, starts: Tree, periodic: Tree) -> Domain:

@@ -18,8 +18,8 @@ from raptor_jax.driver.inputs import Domain
 from raptor_jax.driver.programs import Data, Programs, Setup
 from raptor_jax.driver.records import Kept
 from raptor_jax.driver.tracing.capturing import Arguments, Capture, split_args
+from raptor_jax.fit.settings import Sizes
 from raptor_jax.samplers.sharding import check_mesh
-from raptor_jax.warmup.settings import Sizes
 
 
 @dataclasses.dataclass(frozen=True)

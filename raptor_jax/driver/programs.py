@@ -17,17 +17,18 @@ from jaxtyping import Float
 
 from raptor_jax.base.backend import Array, Tree, namespace
 from raptor_jax.driver.compiling import Program
+from raptor_jax.driver.tracing.pricing import has_open_loop, price_of
 from raptor_jax.driver.tracing.template import Operands, Template
+from raptor_jax.fit.modes import Partition
+from raptor_jax.fit.outcome import Frozen
+from raptor_jax.fit.search import climbing
+from raptor_jax.fit.tempering import Tempering
 from raptor_jax.samplers import frozen, transported
 from raptor_jax.samplers.jumping import jumping_raptor
 from raptor_jax.samplers.kernel import Axes
 from raptor_jax.samplers.sharding import split_and_gather, split_chains
 from raptor_jax.samplers.state import State
 from raptor_jax.space.bounds import Space
-from raptor_jax.warmup.modes import Partition
-from raptor_jax.warmup.plan import Frozen
-from raptor_jax.warmup.search import climbing
-from raptor_jax.warmup.tempering import Tempering
 
 
 class Data(NamedTuple):
@@ -78,12 +79,14 @@ class Programs:
     Attributes:
         aux_shapes: of the density's second output, or `None`.
         is_differentiable: whether JAX could trace the gradient.
+        price, has_solver: as in `Problem`.
         whole_runs: the jitted functions of traced calls, by their settings.
     """
 
     def __init__(self, template: Template) -> None:
         self._template, self._value = template, jax.jit(template.scalar)
         self.aux_shapes, self.is_differentiable = template.outputs[1], template.gradient is not None
+        self.price, self.has_solver = price_of(template.value), has_open_loop(template.value)
         self.evaluate, self.aux = Program(self._evaluate, num_static=1), Program(self._aux)
         self.slopes = Program(self._slopes, num_static=2)
         self.climb = Program(self._climb, num_static=2)

@@ -11,12 +11,12 @@ from raptor_jax.diagnostics.advice import Figures, share_uncovered
 from raptor_jax.diagnostics.combinations import combine
 from raptor_jax.diagnostics.evidence import log_evidence
 from raptor_jax.driver.programs import Constrained
+from raptor_jax.fit.outcome import Frozen
 from raptor_jax.mixture.gaussian import Mixture
 from raptor_jax.samplers.frozen import CHUNK, Chunk
 from raptor_jax.samplers.transported import transport_of
 from raptor_jax.space.bounds import Space
 from raptor_jax.space.periodic import wrap
-from raptor_jax.warmup.plan import Frozen
 
 
 class Kept(NamedTuple):

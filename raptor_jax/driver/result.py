@@ -19,12 +19,12 @@ from raptor_jax.diagnostics.weighted import moments
 from raptor_jax.driver.arviz import Description, as_arviz
 from raptor_jax.driver.records import Kept, Totals, assess
 from raptor_jax.driver.tables import Table, as_html, as_text, shortened
+from raptor_jax.fit.outcome import Frozen
 from raptor_jax.mixture.gaussian import Mixture
 from raptor_jax.samplers.transported import mixture_of
 from raptor_jax.space.bounds import Space
 from raptor_jax.space.layout import Layout
 from raptor_jax.space.rest import Rest
-from raptor_jax.warmup.plan import Frozen
 
 _MAX_ROWS = 20
 _CHILDREN = (

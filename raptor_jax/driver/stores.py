@@ -8,10 +8,10 @@ import numpy as np
 from raptor_jax.base.backend import Tree
 from raptor_jax.driver.job import Job
 from raptor_jax.driver.records import Kept, Totals, first_totals
+from raptor_jax.fit.outcome import Frozen
+from raptor_jax.fit.problem import Problem
 from raptor_jax.samplers.frozen import CHUNK
 from raptor_jax.samplers.state import State
-from raptor_jax.warmup.plan import Frozen
-from raptor_jax.warmup.problem import Problem
 
 
 class Store:

@@ -19,12 +19,12 @@ from raptor_jax.driver.inputs import Domain
 from raptor_jax.driver.job import Job
 from raptor_jax.driver.programs import Course, Data
 from raptor_jax.driver.result import Result, finish
+from raptor_jax.fit.mixture.plan import fit_mixture
+from raptor_jax.fit.problem import Hints
+from raptor_jax.fit.search.starts import probe
 from raptor_jax.samplers.frozen import CHUNK
 from raptor_jax.space.layout import Layout
 from raptor_jax.space.rest import Rest
-from raptor_jax.warmup.plan import warm_up
-from raptor_jax.warmup.problem import Hints
-from raptor_jax.warmup.search.starts import probe
 
 _DATA = "key", "data", "domain", "density", "arguments", "box"
 
@@ -66,7 +66,7 @@ def _sample(settings: Job, layout: Layout, key: Array, data: Data, hints: Hints)
     )
     problem = bind(job, job.data, None, job.programs.is_differentiable)
     with np.errstate(all="ignore"):
-        frozen = warm_up(problem, key, probe(problem, streams.fold(key, 100)), job.num_chains)
+        frozen = fit_mixture(problem, key, probe(problem, streams.fold(key, 100)), job.num_chains)
     frozen = jax.tree.map(jnp.asarray, cast(frozen, layout.dtype))
     course = Course.of(frozen, job.thin)
 

@@ -71,8 +71,7 @@ def sample_model(
     given = {name: np.asarray(value) for name, value in (starts or {}).items()}
     with jax.enable_x64(pytensor.config.floatX == "float64"):
         domain = _domain(model, model.initial_point(0), _starts(model, words, given))
-        # A checkpoint is not known by the prior draws, whose last digits vary between machines.
-        domain = domain._replace(given={"starts": list(given.values())})
+        domain = domain.with_drawn(list(given.values()))
         job = Job.of(words, logdensity_fn, domain, has_aux=True, **options)
         result = perform(job, progress, checkpoint)
         latent, deterministic, log_joint = result.aux

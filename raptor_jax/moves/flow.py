@@ -24,10 +24,11 @@ import numpy as np
 from jax import lax
 from jaxtyping import Float, Int
 
+from raptor_jax.approximation.maps import Maps
+from raptor_jax.approximation.protocol import Chart
+from raptor_jax.approximation.warps import Pieces
 from raptor_jax.base import streams
 from raptor_jax.base.backend import Array
-from raptor_jax.mixture.transport import Chart, Maps
-from raptor_jax.mixture.warps import Pieces
 from raptor_jax.moves.accept import GRADIENT, INDEPENDENT, LOCAL, RIGID, WALK, Noise, Proposal
 from raptor_jax.moves.geometry import Place, pick
 from raptor_jax.moves.jump import spread
@@ -36,11 +37,11 @@ BLOCK = WALK
 NUM_UNIFORMS = 4
 
 _FRICTION = 0.7  # without any, a flow cannot mend a wrong width; with more, it diffuses
-_FADING_STEP = 0.6  # of the gradient move's: under friction, the integrator's errors add up
+_FLOW_STEP = 0.6  # of the gradient move's: under friction, the integrator's errors add up
 _DIVERGED = 1e4
 
 
-class Terrain(NamedTuple):
+class Atlas(NamedTuple):
     """What stays fixed while the chains run."""
 
     maps: Maps
@@ -71,16 +72,16 @@ class _Flow(NamedTuple):
     key: tuple[Array, Array]
 
 
-def locate(terrain: Terrain, position: Float[Array, "d chain"]) -> Place:
-    regions = terrain.maps.regions(position)
-    chart = terrain.chart(regions)
-    normals = chart.normals(position)
-    log_q = chart.push(normals)[1] + jnp.log(terrain.chances)[regions]
+def locate(atlas: Atlas, position: Float[Array, "d chain"]) -> Place:
+    regions = atlas.maps.regions(position)
+    chart = atlas.chart(regions)
+    normals = chart.pull(position)
+    log_q = chart.push(normals)[1] + jnp.log(atlas.chances)[regions]
     return Place(position, normals, None, log_q=log_q, region=regions)
 
 
 def propose(
-    terrain: Terrain,
+    atlas: Atlas,
     place: Place,
     noise: Noise,
     move: Int[Array, ""],
@@ -88,14 +89,14 @@ def propose(
     gradient_fn: Callable[[Array], Array] | None,
     steps: Float[Array, "K 3"],
     num_leapfrogs: Array,
-    num_fades: Array,
+    flow_length: Array,
 ) -> Proposal:
     """`steps` are those of the block, local and gradient moves."""
     dimension, source, old = len(noise.normal), place.region, place.whitened
     is_jump, is_gradient = (move == INDEPENDENT) | (move == RIGID), move == GRADIENT
-    target = jnp.where(is_jump, pick(terrain.chances.cumsum()[:, None], noise.uniform[0]), source)
+    target = jnp.where(is_jump, pick(atlas.chances.cumsum()[:, None], noise.uniform[0]), source)
     jitter = spread(noise.uniform[1])
-    mixing = _mixing(terrain.maps, move, steps[source].T * jitter[None], noise.uniform[2])
+    mixing = _mixing(atlas.maps, move, steps[source].T * jitter[None], noise.uniform[2])
     words = (noise.uniform[2:NUM_UNIFORMS] * 2.0**31).astype(np.uint32)
 
     def half(normals: Array, is_second: Array) -> tuple[Array, tuple[Array, Array]]:
@@ -104,23 +105,26 @@ def propose(
             jnp.where(is_second, stirred, normals),
             jnp.where(is_second, target, source),
         )
-        count = jnp.where(is_jump, num_fades, num_leapfrogs * (is_gradient & ~is_second))
+        count = jnp.where(is_jump, flow_length, num_leapfrogs * (is_gradient & ~is_second))
         if gradient_fn is None:
             return normals, (jnp.zeros_like(jitter), 0 * count)
         first, last = (x.astype(jitter.dtype) for x in (~is_second, is_second | is_gradient))
-        sizes = steps[owners, 2] * jnp.where(is_gradient, jitter, _FADING_STEP)
+        sizes = steps[owners, 2] * jnp.where(is_gradient, jitter, _FLOW_STEP)
         settings = _Flow(count, first, last, sizes, (words[0][None], words[1][None] + is_second))
-        moved, work = _flow(terrain.chart(owners), gradient_fn, normals, settings)
+        moved, work = _flow(atlas, owners, gradient_fn, normals, settings)
         # A flow that has diverged is rejected, and the density is not asked about its end.
         is_stable = abs(work) < _DIVERGED
         work = jnp.where(is_stable, work, jnp.inf)
         return jnp.where(is_stable[None], moved, normals), (work, count)
 
     normals, (works, counts) = lax.scan(half, old, np.array([False, True]))
-    position, log_q = terrain.chart(target).push(normals)
-    log_q += jnp.log(terrain.chances)[target]
+    position, log_q = atlas.chart(target).push(normals)
+    log_q += jnp.log(atlas.chances)[target]
     before = place.log_q - works[0]
-    after = jnp.where(terrain.maps.regions(position) == target, log_q + works[1], jnp.inf)
+    is_inside = atlas.maps.regions(position) == target
+    if atlas.maps.window is not None:
+        is_inside &= atlas.maps.window.holds(position)
+    after = jnp.where(is_inside, log_q + works[1], jnp.inf)
     new = Place(position, normals, None, log_q=log_q, region=target)
     length = jnp.where(target == source, ((normals - old) ** 2).sum(0), 2.0 * dimension)
     account = Account(jnp.full_like(jitter, counts.sum()), before, after)
@@ -139,12 +143,17 @@ def _mixing(maps: Maps, move: Array, steps: Float[Array, "3 chain"], uniform: Ar
 
 
 def _flow(
-    chart: Chart, gradient_fn: Callable[[Array], Array], normals: Array, flow: _Flow
+    atlas: Atlas,
+    owners: Array,
+    gradient_fn: Callable[[Array], Array],
+    normals: Array,
+    flow: _Flow,
 ) -> tuple[Float[Array, "d chain"], Float[Array, " chain"]]:
     """Where the normals end, and the work: what the kicks added to (z^2 + momentum^2) / 2."""
     steps, rows = flow.steps[None], np.arange(len(normals), dtype=np.uint32)[:, None]
-    if chart.wells is not None:  # a valley is a cliff in z, which no step could follow
-        steps = steps * jnp.ones_like(normals[:, :1]).at[chart.wells.axes].set(0)
+    chart, wells = atlas.chart(owners), atlas.maps.wells
+    if wells is not None:  # a valley is a cliff in z, which no step could follow
+        steps = steps * jnp.ones_like(normals[:, :1]).at[wells.axes].set(0)
     cosine, sine, has_friction = jnp.cos(steps / 2), jnp.sin(steps / 2), flow.first != flow.last
 
     def turn(normals: Array, momenta: Array) -> tuple[Array, Array]:
@@ -161,8 +170,7 @@ def _flow(
 
         momenta = lax.cond(has_friction | (index == 0), refresh, lambda same: same, momenta)
         normals, momenta = turn(normals, momenta)
-        warped = chart.warp(normals)
-        force = chart.misfit(normals, warped, gradient_fn(chart.colour(warped.values)))
+        force = chart.misfit(normals, gradient_fn)
         progress = (index.astype(work.dtype) + 0.5) / flow.length.astype(work.dtype)
         share = flow.first + (flow.last - flow.first) * progress
         kicks = share * steps * jnp.where(jnp.isfinite(force), force, 0)

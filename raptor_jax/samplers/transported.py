@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
+from raptor_jax.approximation.maps import Maps
 from raptor_jax.base.backend import Array
 from raptor_jax.mixture.gaussian import Mixture
-from raptor_jax.mixture.transport import Maps
 from raptor_jax.moves import flow
 from raptor_jax.moves.accept import Chains, Noise, Outcome, Proposal
 from raptor_jax.moves.geometry import Place
@@ -30,7 +30,7 @@ class Transport(NamedTuple):
     steps: Float[Array, "K 3"]
     """Of the block, local and gradient moves."""
     num_leapfrogs: Int[Array, ""]
-    num_fades: Int[Array, ""]
+    flow_length: Int[Array, ""]
     """The steps in each flow of a jump."""
 
     def state(self, key: Array, positions: Array, values: Array) -> State:
@@ -55,21 +55,21 @@ def kernel(logdensity: Callable[[Array], Array], has_gradient: bool) -> Kernel:
     def prepare(state: State) -> tuple[Any, Propose]:
         transport: Transport = jax.tree.map(jnp.asarray, transport_of(state))
         maps, shares = transport.maps, transport.shares
-        terrain = flow.Terrain(maps, maps.pieces, proposal_weights(maps.weights))
+        atlas = flow.Atlas(maps, maps.pieces, proposal_weights(maps.weights))
         propose = functools.partial(
             flow.propose,
-            terrain,
+            atlas,
             gradient_fn=jax.grad(lambda x: logdensity(x).sum()) if has_gradient else None,
             steps=transport.steps,
             num_leapfrogs=transport.num_leapfrogs,
-            num_fades=transport.num_fades,
+            flow_length=transport.flow_length,
         )
 
         def in_turn(place: Place, noise: Noise, iteration: Array) -> Proposal:
             move = (shares.cumsum()[:-1] <= phase_of(iteration, shares.dtype)).sum(dtype=np.int32)
             return propose(place, noise, move)
 
-        return terrain, in_turn
+        return atlas, in_turn
 
     return Kernel(
         logdensity, flow.NUM_UNIFORMS, prepare, lambda _, at: at.region, None, flow.locate

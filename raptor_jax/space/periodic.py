@@ -1,5 +1,7 @@
 """Differences between points whose coordinates may be periodic."""
 
+from typing import NamedTuple
+
 from raptor_jax.base.backend import Array, namespace
 
 
@@ -19,3 +21,19 @@ def wrap(offsets: Array, periods: Array | None) -> Array:
 def offsets_from(centres: Array, points: Array, periods: Array | None) -> Array:
     """Offsets of shape (K, d, n) of points of shape (d, n) from centres of shape (K, d)."""
     return wrap(points[None] - centres[:, :, None], periods)
+
+
+class Window(NamedTuple):
+    """One turn of each periodic coordinate, within which it can be treated as any other."""
+
+    middles: Array
+    periods: Array
+
+    def unrolled(self, points: Array) -> Array:
+        middles = self.middles[:, None]
+        turned = middles + wrap(points - middles, self.periods)
+        return namespace(self, points).where(self.periods[:, None] > 0, turned, points)
+
+    def holds(self, points: Array) -> Array:
+        is_within = abs(points - self.middles[:, None]) <= self.periods[:, None] / 2
+        return (is_within | (self.periods[:, None] == 0)).all(0)

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from raptor_jax.diagnostics.advice import describe_search, share_uncovered
-from raptor_jax.warmup.plan import Notes
+from raptor_jax.fit.outcome import Notes
 
 
 def described(num_climbs, num_dry):

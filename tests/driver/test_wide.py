@@ -13,7 +13,7 @@ from scipy import stats
 from wells_run import WELLS
 
 import raptor_jax as rj
-from raptor_jax.warmup import settings
+from raptor_jax.fit import settings
 
 UPPER_SHARES, WELLS_LOG_Z = wells_run.answers()
 

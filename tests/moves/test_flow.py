@@ -10,9 +10,9 @@ from monte_carlo import LIMIT, assert_mean, z_scores
 from quick_compilation import quick_compilation  # noqa: F401
 from scipy import special
 
+from raptor_jax.approximation import warps
+from raptor_jax.approximation.maps import Maps, Wells
 from raptor_jax.base import streams
-from raptor_jax.mixture import warps
-from raptor_jax.mixture.transport import Maps, Wells
 from raptor_jax.moves import flow
 from raptor_jax.moves.accept import GRADIENT, INDEPENDENT, LOCAL, NUM_MOVES, RIGID
 from raptor_jax.samplers import transported
@@ -61,12 +61,14 @@ def compiled():
     return jax.jit(advance)
 
 
-def run(advance, move, num_fades=5, maps=bad_maps):
+def run(advance, move, flow_length=5, maps=bad_maps):
     rng, shares = np.random.default_rng(0), np.arange(NUM_MOVES) == move
     noise = rng.normal(size=(20_000, 3))
     draws = np.where(rng.random((len(noise), 1)) < WEIGHT, SHIFT + noise / 2, WIDE * noise)
     steps = np.array([[1.0, 0.6, 0.7], [1.0, 0.9, 0.4]])
-    transport = transported.Transport(maps(), 1.0 * shares, steps, np.int32(3), np.int32(num_fades))
+    transport = transported.Transport(
+        maps(), 1.0 * shares, steps, np.int32(3), np.int32(flow_length)
+    )
     state = transport.state(streams.key_words(0), draws, np.asarray(logdensity(draws.T)))
     return jax.device_get(advance(state)).unpack()
 
@@ -110,10 +112,10 @@ def test_that_check_fails_without_the_work_of_the_flows(monkeypatch):
         assert drift(run(broken, move)) > 2 * LIMIT, move
 
 
-@pytest.mark.parametrize("num_fades", [0, 5])
-def test_the_ratios_of_independent_jumps_average_to_the_integral(num_fades):
+@pytest.mark.parametrize("flow_length", [0, 5])
+def test_the_ratios_of_independent_jumps_average_to_the_integral(flow_length):
     """Bounded functions of both kinds of ratio must balance, as bridge sampling has them."""
-    chunk, log_z = run(sound(), INDEPENDENT, num_fades), 1.5 * np.log(2 * np.pi)
+    chunk, log_z = run(sound(), INDEPENDENT, flow_length), 1.5 * np.log(2 * np.pi)
     starts, ends = chunk.ratios.astype(float).T - log_z
     assert_mean((special.expit(ends) - special.expit(-starts)).T, 0)
 

@@ -13,12 +13,12 @@ from raptor_jax.diagnostics.advice import Figures
 from raptor_jax.diagnostics.evidence import Evidence
 from raptor_jax.driver import records
 from raptor_jax.driver.result import Result, assembled
+from raptor_jax.fit.budget.answer import Answer
+from raptor_jax.fit.budget.ledger import Ledger
+from raptor_jax.fit.outcome import Notes
 from raptor_jax.mixture.gaussian import Mixture
 from raptor_jax.space.bounds import Space
 from raptor_jax.space.layout import Layout
-from raptor_jax.warmup.budget.answer import Answer
-from raptor_jax.warmup.budget.ledger import Ledger
-from raptor_jax.warmup.plan import Notes
 
 
 class Outcome(NamedTuple):

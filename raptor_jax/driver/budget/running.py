@@ -17,11 +17,11 @@ from raptor_jax.driver.checkpoints.ledgers import Keeper, open_ledger
 from raptor_jax.driver.job import Job
 from raptor_jax.driver.progress import Progress
 from raptor_jax.driver.result import Result
-from raptor_jax.warmup.budget import plan
-from raptor_jax.warmup.budget.answer import conclude
-from raptor_jax.warmup.budget.meter import Density, Meter
-from raptor_jax.warmup.search.starts import best_of
-from raptor_jax.warmup.settings import Budget
+from raptor_jax.fit.budget import plan
+from raptor_jax.fit.budget.answer import conclude
+from raptor_jax.fit.budget.meter import Density, Meter
+from raptor_jax.fit.search.starts import best_of
+from raptor_jax.fit.settings import Budget
 
 BATCH = 256
 """The most calls that a pool gets at once, and that a kill can lose."""

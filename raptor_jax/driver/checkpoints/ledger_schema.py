@@ -9,10 +9,10 @@ from raptor_jax.diagnostics.weighted import Runs
 from raptor_jax.driver.budget.outcome import Outcome
 from raptor_jax.driver.checkpoints.schema import MIXTURE, NOTES, TOTALS, Arrays, named, picked
 from raptor_jax.driver.records import Totals
+from raptor_jax.fit.budget.ledger import Draws, Ledger, Proposal, Search
+from raptor_jax.fit.outcome import Notes
+from raptor_jax.fit.tempering import Tempering
 from raptor_jax.mixture.gaussian import Mixture
-from raptor_jax.warmup.budget.ledger import Draws, Ledger, Proposal, Search
-from raptor_jax.warmup.plan import Notes
-from raptor_jax.warmup.tempering import Tempering
 
 _RUNS = "runs", "places", "lengths"
 _DRAWS = "points", "values", "log_own", "log_totals", "proposals", *_RUNS

@@ -14,7 +14,7 @@ from raptor_jax.driver.checkpoints.journal import Journal
 from raptor_jax.driver.checkpoints.locking import locked
 from raptor_jax.driver.checkpoints.reading import as_folder, holds_run, read_file
 from raptor_jax.driver.job import Job
-from raptor_jax.warmup.budget.ledger import Ledger
+from raptor_jax.fit.budget.ledger import Ledger
 
 _PROBES = 2  # the highest points so far, by whose values the density is known: calls are dear
 

@@ -12,7 +12,7 @@ from raptor_jax.driver.budget.outcome import present
 from raptor_jax.driver.checkpoints import files, ledger_schema, schema, trees
 from raptor_jax.driver.records import first_totals
 from raptor_jax.driver.result import Result, finish, without_prior
-from raptor_jax.warmup.plan import Frozen
+from raptor_jax.fit.outcome import Frozen
 
 T = TypeVar("T")
 

@@ -9,18 +9,19 @@ from typing import Any
 import jax
 import numpy as np
 
+from raptor_jax.approximation.maps import Maps
+from raptor_jax.approximation.product import Wells
 from raptor_jax.driver.checkpoints import trees
 from raptor_jax.driver.records import Kept, Totals
+from raptor_jax.fit.modes import Partition
+from raptor_jax.fit.outcome import Frozen, Notes
 from raptor_jax.mixture.factors import Factors
 from raptor_jax.mixture.gaussian import Mixture
-from raptor_jax.mixture.transport import Maps, Wells
 from raptor_jax.samplers.jumping import Tuning
 from raptor_jax.samplers.state import Adaptation, State
 from raptor_jax.samplers.transported import Transport, transport_of
 from raptor_jax.space.bounds import Space
 from raptor_jax.space.layout import Layout
-from raptor_jax.warmup.modes import Partition
-from raptor_jax.warmup.plan import Frozen, Notes
 
 RUN, JOURNAL, WARMUP, PROGRESS, DRAWS, LEDGER, OUTCOME = FILES = (
     *("run.npz", "journal.npy", "warmup.npz", "progress.npz", "draws.npy"),

@@ -17,9 +17,9 @@ from raptor_jax.driver.checkpoints.reading import Saved, as_folder, holds_run, r
 from raptor_jax.driver.job import Job
 from raptor_jax.driver.records import Kept, Totals
 from raptor_jax.driver.stores import Store
+from raptor_jax.fit.outcome import Frozen
+from raptor_jax.fit.problem import Problem
 from raptor_jax.samplers.frozen import CHUNK
-from raptor_jax.warmup.plan import Frozen
-from raptor_jax.warmup.problem import Problem
 
 _MOST_PROBES = 128  # of the first points, and again of the draws, by which a density is known
 

@@ -33,7 +33,9 @@ class Step(NamedTuple):
     params: dict[str, Any]
     inputs: tuple[Name, ...]
     outputs: tuple[Name, ...]
-    blocks: tuple["Block", ...] = ()
+    blocks: tuple["Block", ...]
+    operations: float
+    """See `pricing`."""
 
 
 class Block(NamedTuple):
@@ -98,7 +100,7 @@ def _run(block: Block, outer: dict[Name, Array], *inputs: Array) -> list[Array]:
 
 
 def _apply(step: Step, scope: dict[Name, Array], inputs: list[Array]) -> Sequence[Array]:
-    primitive, params, _, _, blocks = step
+    primitive, params, _, _, blocks, _ = step
     bodies = [lambda values, block=block: _run(block, scope, *values) for block in blocks]
     if not blocks:
         if isinstance(params.get("callback"), Lookup):

@@ -22,8 +22,7 @@ def job_for(key: Any, model: Model, prior: Prior, given: list[Array], **options:
         return value + prior.gaps.logdensity(sampled), aux
 
     position, starts = map(prior.gaps.closed, prior[:2])
-    # A checkpoint is not known by the prior draws, whose last digits vary between machines.
-    domain = read_domain(position, None, starts, None)._replace(given={"starts": given})
+    domain = read_domain(position, None, starts, None).with_drawn(given)
     function, args = with_data(logdensity_fn, model, prior.is_data_traced)
     return Job.of(key, function, domain, args=args, has_aux=True, **options)
 

@@ -1,0 +1,1 @@
+"""Approximations of a target: one protocol, and a file for each family."""

@@ -1,0 +1,80 @@
+"""Weights under which all the draws together estimate the target.
+
+Each proposal depends only on the draws before it, so its own draws, weighted by p / q, give an
+unbiased estimate, and so does any average of those estimates. An early proposal may have holes, so
+its weights are truncated (Ionides, 2008). The last proposal's draws make up what that loses.
+They also set the terms of the average, which leaves a bias of the order of one over their number.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from raptor_jax.base.backend import Array, finite_or_lowest, logsumexp, normalize
+from raptor_jax.fit import settings
+from raptor_jax.fit.budget import rounds
+from raptor_jax.fit.budget.labels import label
+from raptor_jax.fit.budget.ledger import Ledger
+from raptor_jax.fit.mixture.weighing import Weighted
+from raptor_jax.fit.outcome import Notes
+from raptor_jax.fit.problem import Problem
+from raptor_jax.fit.search.starts import Probe
+from raptor_jax.fit.settings import Budget
+
+
+class Answer(NamedTuple):
+    """What the ledger's draws say."""
+
+    weights: Float[Array, " n"]
+    """They sum to one."""
+    modes: Int[Array, " n"]
+    borders: Float[Array, " K"]
+    """By the name of each mode, the mass that it shares with others."""
+    log_z: Float[Array, ""]
+    lack: Float[Array, ""]
+    """The share of the mass that stands far above the last proposal: a guide to what is unseen."""
+    notes: Notes
+
+
+def conclude(problem: Problem, budget: Budget, ledger: Ledger, probe: Probe) -> Answer:
+    weights, log_z, lack = weigh_all(problem, ledger)
+    modes, rows = np.zeros(len(weights), int), np.flatnonzero(weights)
+    sample = Weighted(ledger.draws.points[rows].T, ledger.draws.values[rows], weights[rows])
+    modes[rows], borders = label(problem, ledger.student(problem), sample)
+    untried, is_cut, is_flat, num_climbs, num_dry, num_finds, *_ = ledger.search
+    is_short = num_dry < budget.dry_climbs(num_finds) or untried.size > 0
+    notes = Notes(0.0, is_short, is_flat, probe.is_blank, num_climbs, num_dry, is_cut)
+    return Answer(weights, modes, borders, log_z, lack, Notes._make(map(np.asarray, notes)))
+
+
+def weigh_all(problem: Problem, ledger: Ledger) -> tuple[Float[Array, " n"], Array, Array]:
+    """The weights, log Z, and `Answer.lack`."""
+    draws, (*earlier, last), cap = ledger.draws, ledger.proposals, settings.TRUNCATION
+    values = finite_or_lowest(draws.values)
+    rows = np.flatnonzero((draws.proposals == len(earlier)) & np.isfinite(values))
+    if not len(rows):  # the fit has failed, and only its own weights are left
+        log_weights = values - rounds.settle(problem, ledger).draws.log_totals
+        return np.exp(log_weights - logsumexp(log_weights)), logsumexp(log_weights), np.ones(())
+    log_z = logsumexp((values - draws.log_own)[rows]) - np.log(last.num_draws)
+    ratios = np.exp(np.minimum(values - draws.log_own - log_z, np.log(last.num_draws)))
+    masses, points = ratios[rows] / last.num_draws, draws.points[rows].T
+
+    # A proposal counts by its effective size, which the last draws tell without favour.
+    sizes, remainders = np.zeros(len(earlier) + 1), np.zeros(len(rows))
+    late, middle = 0.0, draws.proposals[len(values) // 2]
+    sizes[-1] = last.num_draws / (masses @ np.minimum(ratios[rows], cap))
+    for number, (mixture, count, beta) in enumerate(earlier):
+        if beta == 1:
+            own = np.exp(values[rows] - log_z - ledger.student(problem, mixture).logdensity(points))
+            lost = 1 - np.minimum(cap / own, 1)
+            sizes[number] = count * (1 - masses @ lost) ** 4 / (masses @ np.minimum(own, cap))
+            remainders += sizes[number] * lost
+            late = masses @ lost if number == middle else late
+
+    counts = np.array([proposal.num_draws for proposal in ledger.proposals])
+    weights = (sizes / counts)[draws.proposals] * np.minimum(ratios, cap)
+    weights[rows] = masses * (sizes[-1] + remainders)
+    lack = masses @ np.maximum(1 - settings.LACKING / ratios[rows], 0)
+    lack = np.maximum(lack, settings.LATE_LACK * late)
+    return normalize(weights), log_z + np.log(weights.sum() / sizes.sum()), lack

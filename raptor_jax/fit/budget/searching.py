@@ -1,0 +1,142 @@
+"""A round of climbs, each of which stops as soon as it is heading for mass that is known."""
+
+import numpy as np
+from jaxtyping import Float
+
+from raptor_jax.base import streams
+from raptor_jax.base.backend import Array, join, logsumexp, softmax
+from raptor_jax.fit import settings
+from raptor_jax.fit.budget.homes import Homes, around, bent, is_aimed, prominence, strangeness
+from raptor_jax.fit.budget.ledger import Ledger
+from raptor_jax.fit.budget.meter import Meter
+from raptor_jax.fit.problem import Problem
+from raptor_jax.fit.search.climbing import Ends
+from raptor_jax.fit.search.curvature import Peaks, conditional_scales, gauge
+from raptor_jax.fit.search.starts import spread_starts, units
+from raptor_jax.mixture.em import regularize
+from raptor_jax.mixture.gaussian import Mixture
+from raptor_jax.space.periodic import wrap
+
+
+def search_round(problem: Problem, meter: Meter, ledger: Ledger, key: Array) -> Ledger:
+    """Climb, and give a component to each peak that q misses."""
+    q, log_z, record = ledger.student(problem), ledger.log_z, ledger.search
+    homes = Homes.of(problem, q, log_z)
+
+    def is_familiar(points: Array, values: Array, gradients: Array) -> Array:
+        distances, _, log_q = q.assign(points)
+        is_near = distances.min(0) < settings.WITHIN * len(points)
+        is_explained = values - log_z - log_q < settings.UNSEEN
+        return is_explained & (is_near | is_aimed(problem, homes, points, gradients))
+
+    starts = [
+        record.untried[:, : settings.GIVEN],
+        _outliers(problem, ledger, homes, streams.fold(key, 0)),
+        _new_starts(problem, homes, streams.fold(key, 1)),
+    ]
+    points = np.concatenate(starts, 1)
+    scales = np.broadcast_to(units(problem)[:, None], points.shape)
+    ends, _ = problem.climb(problem.sizes.climb_steps, points, scales, 0 * scales, is_familiar)
+    if not record.num_climbs:  # a spike may stand on a known mode
+        own = np.argsort(-homes.weights)[: settings.OUTLIERS]
+        tops = bent(problem, homes.centres[own].T)
+        scales = conditional_scales(q.factors.whitening)[q.assign(tops).distances.argmin(0)].T
+        pairs = zip(ends, problem.climbs(tops, scales)[0], strict=True)
+        ends = Ends._make(np.concatenate(pair, -1) for pair in pairs)
+
+    is_pending, num_finds = np.isfinite(ends.values), 0
+    while (index := _least_covered(problem, ledger, ends, is_pending)) is not None:
+        is_pending[index], point = False, ends.points[:, [index]]
+        scales = conditional_scales(q.factors.whitening)[q.assign(point).distances.argmin(0)]
+        scales = _narrowed(problem, point, ends.values[index], scales)
+        peak = gauge(problem, point.T, ends.values[[index]], scales)[0]
+        if np.isfinite(peak.log_masses[0]):
+            num_finds += _is_find(problem, ledger, peak, streams.fold(key, 2 + index))
+            ledger = _with_peak(problem, ledger, peak)
+
+    cost = record.cost + meter.spent - ledger.spent
+    is_whole = meter.spent + problem.gradient_cost < meter.limit
+    record = record._replace(
+        untried=record.untried[:, settings.GIVEN * is_whole :],
+        num_climbs=record.num_climbs + settings.CLIMBS,
+        num_dry=record.num_dry + settings.CLIMBS if is_whole and not num_finds else 0,
+        num_finds=record.num_finds + num_finds,
+        cost=cost,
+        cost_of_finds=cost if num_finds else record.cost_of_finds,
+    )
+    return ledger._replace(search=record)
+
+
+def _new_starts(problem: Problem, homes: Homes, key: Array) -> Float[Array, "d n"]:
+    """The strangest of many, from all over and from about the homes."""
+    count = settings.CLIMBS * settings.starts_per_climb(problem.dimension)
+    near = around(problem, homes, streams.fold(key, 0), count // 2)
+    starts = np.concatenate([near, spread_starts(problem, key, count - near.shape[1])], 1)
+    if count == settings.CLIMBS:
+        return starts
+    order = np.argsort(-strangeness(problem, homes, starts), stable=True)
+    return starts[:, order[: settings.CLIMBS]]
+
+
+def _outliers(problem: Problem, ledger: Ledger, homes: Homes, key: Array) -> Float[Array, "d n"]:
+    """Draws that may be all that is left of a mode that annealing drained.
+
+    Some are the next most prominent. The rest stand far above q, with chances of one over the rank
+    of their heights.
+    """
+    draws, betas = ledger.draws, np.array([proposal.beta for proposal in ledger.proposals])
+    rows = np.flatnonzero(np.isfinite(draws.values) & (betas[draws.proposals] < 1))
+    rows = rows[:: 1 + len(rows) // settings.LABELLED_DRAWS]
+    points, values = draws.points[rows].T, draws.values[rows]
+    first = ledger.search.num_dry // settings.CLIMBS * settings.OUTLIERS
+    order = np.argsort(-prominence(problem, homes, points, values))
+    prominent = order[first : first + settings.OUTLIERS]
+
+    log_q = ledger.student(problem).logdensity(points)
+    missed = np.flatnonzero(values - ledger.log_z - log_q > settings.UNSEEN)
+    ranks = (len(missed) + 1) ** streams.uniform(key, (settings.OUTLIERS,), np.float64) - 1
+    high = missed[np.argsort(-values[missed])[ranks.astype(int)[: len(missed)]]]
+    return points[:, np.union1d(prominent, high)]
+
+
+def _least_covered(problem: Problem, ledger: Ledger, ends: Ends, is_pending: Array) -> int | None:
+    """The highest of the ends that q misses, unless it is too low to hold any mass."""
+    q, heights = ledger.student(problem), ends.values - ledger.log_z
+    volume = q.factors.log_scales.max() + problem.dimension * settings.ROOMIEST
+    is_missed = is_pending & (heights - q.logdensity(ends.points) > settings.UNSEEN)
+    is_missed &= heights + volume > np.log(settings.LEAST_LOSS)
+    return int(np.where(is_missed, ends.values, -np.inf).argmax()) if is_missed.any() else None
+
+
+def _narrowed(problem: Problem, point: Array, value: float, scales: Float[Array, "1 d"]) -> Array:
+    """Scales within which the peak falls only a little, found more cheaply than `gauge` would."""
+    for _ in settings.STRETCHES:
+        sides = problem.values(point + np.hstack([np.diag(scales[0]), -np.diag(scales[0])]))[0]
+        falls = value - sides.reshape(2, -1).max(0)
+        if not (falls > settings.UNSEEN).any():
+            break
+        factors = np.maximum((2 * falls) ** -0.5, settings.CLOSE_UP)
+        scales = scales * np.where(falls > settings.UNSEEN, factors, 1)
+    return scales
+
+
+def _is_find(problem: Problem, ledger: Ledger, peak: Peaks, key: Array) -> bool:
+    """Whether a few draws show mass that q misses. On a ridge, the Gaussian claims far too much."""
+    if peak.log_masses[0] < ledger.log_z + np.log(settings.LEAST_LOSS):
+        return False
+    shape = problem.dimension, settings.WITNESSES * (problem.dimension + 4)
+    normals = streams.normal(key, shape, np.float64)
+    points = wrap(peak.points.T + peak.axes[0] @ normals, problem.periods)
+    heights = problem.values(points)[0] - ledger.log_z
+    is_missed = heights - ledger.student(problem).logdensity(points) > settings.UNSEEN
+    masses = np.exp(heights + (normals**2).sum(0) / 2 + peak.log_masses - peak.values)
+    return bool(np.where(is_missed, masses, 0).mean() > settings.LEAST_LOSS)
+
+
+def _with_peak(problem: Problem, ledger: Ledger, peak: Peaks) -> Ledger:
+    log_masses = join(ledger.log_z + np.log(ledger.mixture.weights), peak.log_masses)
+    weights = np.maximum(softmax(log_masses), settings.LEAST_WEIGHT)
+    covariance = regularize(peak.axes @ peak.axes.mT, problem.chain_dtype)
+    mixture = Mixture(weights, *join(ledger.mixture[1:], (peak.points, covariance)))
+    needs = join(ledger.needs, np.minimum(weights[-1:] / settings.LEAST_LOSS, 1))
+    return ledger._replace(mixture=mixture, needs=needs, log_z=logsumexp(log_masses))

@@ -1,0 +1,130 @@
+"""Opening the jumps between modes, weighing the modes, and freezing the sampler."""
+
+import math
+
+import numpy as np
+
+from raptor_jax.base import streams
+from raptor_jax.base.backend import Array, resample, softmax
+from raptor_jax.fit import settings
+from raptor_jax.fit.maps import tuning
+from raptor_jax.fit.maps.burn_in import Mode
+from raptor_jax.fit.maps.settling import settle
+from raptor_jax.fit.maps.trials import Chains, Jumps, Trials
+from raptor_jax.fit.maps.wells import shares_in
+from raptor_jax.fit.maps.work import Work, draws_at
+from raptor_jax.fit.modes import Partition
+from raptor_jax.fit.outcome import Frozen, take_notes
+from raptor_jax.fit.search.starts import Probe
+from raptor_jax.fit.search.survey import Survey
+from raptor_jax.fit.tuning import measured_gain
+from raptor_jax.moves.accept import INDEPENDENT, RIGID
+from raptor_jax.samplers.frozen import Chunk
+from raptor_jax.samplers.transported import Transport
+
+
+def freeze(
+    work: Work, key: Array, modes: list[Mode], survey: Survey, probe: Probe, num_chains: int
+) -> Frozen:
+    """Each map is one mode. The cost is left for the caller to add."""
+    problem, trials = work.problem, Trials(work, streams.fold(key, 0))
+    size = problem.sizes.map_slots(len(modes))
+    transport, local = settle(trials, modes[:size], size)
+    flow_length = _flow_length(trials, transport, draws_at(local, np.s_[:, -1]))
+    transport, chains = _with_jumps(trials, transport, local, flow_length)
+    transport, stride, chunk = _with_stride(trials, transport, chains)
+    evidence = _for_evidence(trials, transport, draws_at(chunk, np.s_[:, -1]), flow_length)
+    if (wells := transport.maps.wells) is not None:
+        wells = wells._replace(weights=shares_in(wells, np.concatenate(chunk.position).T))
+        transport = transport._replace(maps=transport.maps._replace(wells=wells))
+
+    lost = softmax(np.array([mode.log_mass for mode in modes]))[size:].sum()
+    typical = local.position[:, -1].T, local.logdensity[:, -1]
+    notes = work.paid(take_notes(problem, probe, survey, lost, *typical))
+    index, (count, length) = np.arange(num_chains), chunk.label.shape
+    rows = index * max(count, num_chains) // num_chains % count, -1 - index // count % length
+    state = transport.state(streams.fold(key, 1), *draws_at(chunk, rows))
+    sampler = state, np.int32(stride), Partition(np.arange(size), np.ones(size))
+    chain_ratios = evidence.starts if flow_length else None
+    return Frozen(*sampler, evidence.ends.ravel(), notes, np.zeros(()), chain_ratios)
+
+
+def _flow_length(trials: Trials, transport: Transport, chains: Chains) -> int:
+    """The steps of a flow that narrow the ratios enough. Their variance falls as one over those."""
+
+    def divergence(flow_length: int) -> float:
+        jumps = trials.jumps(transport, chains, INDEPENDENT, flow_length, settings.TRIAL_JUMPS)
+        return jumps.divergence(transport.maps.weights)
+
+    (least, most), before = settings.FLOW_STEPS, divergence(0)
+    if not trials.work.problem.is_differentiable or before < settings.NEEDS_FLOWS:
+        return 0
+    # A flow must at least be as long as a trajectory.
+    least, most = (max(x, x * int(transport.num_leapfrogs) // least) for x in (least, most))
+    if not (after := divergence(least)) < settings.FLOW_GAIN * before:
+        return 0
+    return int(np.clip(least * after / settings.JUMP_VARIANCE, least, most))
+
+
+def _with_jumps(
+    trials: Trials, transport: Transport, local: Chunk, flow_length: int
+) -> tuple[Transport, Chains]:
+    """With the modes' weights and the moves' shares, and chains that are dealt out by weight."""
+    maps, settled = transport.maps, draws_at(local, np.s_[:, -1])
+    if is_multimodal := np.count_nonzero(maps.weights) > 1:
+        jumps = trials.jumps(transport, settled, INDEPENDENT, flow_length, settings.WEIGHING_JUMPS)
+        transport = transport._replace(maps=maps._replace(weights=jumps.weights(maps.weights)))
+    chains = _dealt(local, transport.maps.weights, trials.work.problem.population)
+
+    # Flows may be needed for the evidence alone, as they are when the modes have one shape.
+    gains, choices = tuning.gains(transport, local), []
+    for length in {0, flow_length if is_multimodal else 0}:
+        jumps = trials.jumps(transport, chains, INDEPENDENT, length, settings.TRIAL_JUMPS)
+        gains[INDEPENDENT] = jumps.escape_rate()
+        if is_multimodal:
+            jumps = trials.jumps(transport, chains, RIGID, length, settings.TRIAL_JUMPS)
+            is_crossing = jumps.sources != jumps.targets
+            gains[RIGID] = jumps.probabilities[is_crossing].sum() / max(is_crossing.sum(), 1)
+        choice = tuning.share_moves(transport._replace(flow_length=np.int32(length)), gains)
+        choices.append(((gains / tuning.costs(choice))[[INDEPENDENT, RIGID]].max(), length, choice))
+    return max(choices)[2], chains
+
+
+def _dealt(local: Chunk, weights: Array, count: int) -> Chains:
+    """Late draws of the settled chains, with each mode getting its weight of them."""
+    half = local.label.shape[1] // 2
+    labels = local.label[:, half:].ravel()
+    order = np.argsort(labels, stable=True)
+    chosen = order[resample((weights[labels] / np.bincount(labels)[labels])[order], count)]
+    chain, draw = np.unravel_index(chosen, local.label[:, half:].shape)
+    return draws_at(local, (chain, half + draw))
+
+
+def _with_stride(
+    trials: Trials, transport: Transport, chains: Chains
+) -> tuple[Transport, int, Chunk]:
+    """The steps between draws, and the last trial.
+
+    Draws are made nearly independent if that is cheap, and tolerably so at almost any price. Where
+    one step is already more than is needed, most give way to a move of a single call.
+    """
+    problem, stride = trials.work.problem, 1
+    price = transport.shares @ tuning.costs(transport)
+    for wanted in problem.draw_gains:
+        chunk = trials.run(transport, chains, stride)
+        typical = measured_gain(chunk.position, np.int32(stride))
+        slowest = tuning.slowest_rate(chunk.position) / stride
+        needed = settings.SLOWEST_GAIN * problem.sizes.effort**0.5 / min(slowest, 1)
+        needed = min(needed, settings.MOST_DRAW_WORK * problem.sizes.effort / price)
+        steps = max(min(max(wanted / typical, 1), problem.sizes.draw_work / price), needed)
+        chains, before, stride = draws_at(chunk, np.s_[:, -1]), stride, max(round(steps), 1)
+        if stride == before == 1:
+            break
+    return tuning.diluted(transport, min(steps, 1)), stride, chunk
+
+
+def _for_evidence(trials: Trials, transport: Transport, chains: Chains, flow_length: int) -> Jumps:
+    sizes = trials.work.problem.sizes
+    share = min(settings.EVIDENCE_WORK * sizes.thrift**0.5 / (1 + 6 * flow_length), 1)
+    count = max(math.ceil(sizes.evidence_draws * share / sizes.population), settings.WEIGHING_JUMPS)
+    return trials.jumps(transport, chains, INDEPENDENT, flow_length, count)

@@ -1,0 +1,56 @@
+"""What a fit hands to the chains that draw."""
+
+from typing import NamedTuple
+
+from jaxtyping import Bool, Float
+
+from raptor_jax.base.backend import Array
+from raptor_jax.fit.modes import Partition
+from raptor_jax.fit.problem import Problem
+from raptor_jax.fit.search.starts import Probe
+from raptor_jax.fit.search.survey import Survey
+from raptor_jax.fit.tails import cut_off, flat_directions
+from raptor_jax.samplers.state import State
+
+
+class Notes(NamedTuple):
+    """What warm-up learned of how far the run can be trusted."""
+
+    left_out: Array
+    """The share of the mass in peaks that got no component."""
+    is_exhausted: Array
+    """Whether the search stopped at its limit, while it was still finding modes."""
+    is_flat: Bool[Array, " d"]
+    """The coordinates along which the density does not fall off."""
+    is_blank: Array
+    """Whether the density had the same low value wherever it was tried."""
+    num_climbs: Array
+    num_dry: Array
+    """The climbs since the last one that found a mode."""
+    is_cut: Bool[Array, " d"]
+    """The coordinates in which mass may lie where the precision has run out."""
+
+
+def take_notes(
+    problem: Problem, probe: Probe, survey: Survey, left_out: Array, points: Array, values: Array
+) -> tuple[Notes, int]:
+    """`points` are draws from the target. Also returns the calls made."""
+    is_flat, calls = flat_directions(problem, points, values)
+    is_cut, more_calls = cut_off(problem, points, values)
+    climbs, dry = (problem.population * count for count in (survey.num_rounds, survey.num_dry))
+    notes = Notes(left_out, survey.is_exhausted, is_flat, probe.is_blank, climbs, dry, is_cut)
+    return notes, calls + more_calls
+
+
+class Frozen(NamedTuple):
+    """A tuned sampler, with its chains at draws from the target."""
+
+    state: State
+    stride: Array
+    partition: Partition
+    proposal_ratios: Float[Array, " n"]
+    """log p - log q at draws from q, for the evidence; NaN where a draw is to be skipped."""
+    notes: Notes
+    cost: Array
+    chain_ratios: Float[Array, "chain n"] = None
+    """If the proposals' ratios include the work of flows, the same at draws from p."""

@@ -1,0 +1,179 @@
+"""Many L-BFGS climbs at once.
+
+A library's line search loops inside each iteration, so under `vmap` every climb would wait for the
+slowest. Here each iteration makes one density call, and a climb whose step fails just tries a
+shorter one in the next.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Bool, Float
+
+from raptor_jax.base.backend import Array, divide, finite_or_lowest
+from raptor_jax.fit import settings
+
+
+class Ends(NamedTuple):
+    """Where the climbs ended."""
+
+    points: Float[Array, "d n"]
+    values: Float[Array, " n"]
+    gradients: Float[Array, "d n"]
+    is_converged: Bool[Array, " n"]
+
+
+class _Climbs(NamedTuple):
+    """In units of the scales, and from the starts. The last axis is the climb."""
+
+    point: Array
+    value: Array
+    gradient: Array
+    step: Array
+    stalls: Array
+
+    @property
+    def has_ended(self) -> Array:
+        return self.stalls >= settings.STALLS
+
+
+class _Memory(NamedTuple):
+    """The last steps, and how the gradient fell over each. All climbs write to the same slot."""
+
+    num_steps: Array
+    steps: Float[Array, "slot d n"]
+    falls: Float[Array, "slot d n"]
+    weights: Float[Array, "slot n"]
+    """One over the product of the two, or zero."""
+
+
+def value_and_gradient(
+    logdensity: Callable[[Array], Array], is_differentiable: bool, points: Array, scales: Array
+) -> tuple[Array, Array]:
+    """By automatic differentiation, or else by central differences at a fraction of `scales`."""
+    if is_differentiable:
+        values, pullback = jax.vjp(logdensity, points)
+        return values, pullback(jnp.ones_like(values))[0]
+    dimension, epsilon = len(points), float(np.finfo(points.dtype).eps)
+    widths = jnp.maximum(4 * epsilon ** (1 / 3) * scales, 16 * epsilon * abs(points))
+    identity = np.eye(dimension, dtype=points.dtype)
+    signs = np.concatenate([identity, -identity, 0 * identity[:1]])
+    values = lax.map(lambda sign: logdensity(points + sign[:, None] * widths), signs)
+    return values[-1], (values[:dimension] - values[dimension:-1]) / (2 * widths)
+
+
+def slopes(evaluate: Callable[[Array, Array], tuple[Array, Array]], *inputs: Array) -> tuple:
+    """The values and gradients that one call of `climb` gives, in far less code."""
+    values, gradients = evaluate(*inputs)
+    is_sound = jnp.isfinite(values) & jnp.isfinite(gradients).all(0)
+    return finite_or_lowest(values), jnp.where(is_sound[None], gradients, 0)
+
+
+def climb(
+    evaluate: Callable[[Array, Array], tuple[Array, Array]],
+    points: Float[Array, "d n"],
+    scales: Float[Array, "d n"],
+    normals: Float[Array, "d n"],
+    max_calls: Array,
+    is_blocked: bool = False,
+    axes: tuple[str, ...] = (),
+) -> tuple[Ends, Array]:
+    """Climb from every point; also returns the calls to `evaluate(points, scales)`.
+
+    Each climb keeps to the plane through its start that has its normal, unless that is zero.
+    With `max_calls` = 1 this is the values and gradients at the points, unless `is_blocked`.
+    If the points are split over a mesh's `axes`, all devices stop together.
+    """
+    normals = scales * normals
+    normals = divide(normals, jnp.sqrt((normals**2).sum(0, keepdims=True)))
+    zeros = jnp.zeros_like(points)
+    start = _Climbs(zeros, zeros[0] - jnp.inf, zeros, zeros, zeros[0])
+
+    def iterate(carry: tuple[_Climbs, _Memory]) -> tuple[_Climbs, _Memory]:
+        climbs, memory = carry
+        values, gradients = evaluate(points + scales * (climbs.point + climbs.step), scales)
+        gradients = scales * gradients
+        gradients -= normals * (normals * gradients).sum(0, keepdims=True)
+        return _update(climbs, memory, finite_or_lowest(values), gradients)
+
+    def is_climbing(carry: tuple[_Climbs, _Memory]) -> Array:
+        climbs, memory = carry
+        is_late = memory.num_steps >= max_calls // settings.GRACE
+        count, active = lax.psum((points.shape[1], (~climbs.has_ended).sum()), axes)
+        return (memory.num_steps < max_calls) & (active > is_late * (count // settings.STRAGGLERS))
+
+    def iterate_block(carry: tuple[_Climbs, _Memory]) -> tuple[_Climbs, _Memory]:
+        return lax.fori_loop(0, settings.CLIMB_BLOCK, lambda _, carry: iterate(carry), carry)
+
+    blank = jnp.zeros((settings.MEMORY, *points.shape), points.dtype)
+    memory = _Memory(np.int32(0), blank, blank, blank[:, 0])
+    climbs, memory = lax.while_loop(
+        is_climbing, iterate_block if is_blocked else iterate, (start, memory)
+    )
+    ends = points + scales * climbs.point
+    return Ends(ends, climbs.value, climbs.gradient / scales, climbs.has_ended), memory.num_steps
+
+
+def _update(
+    old: _Climbs, memory: _Memory, value: Array, gradient: Array
+) -> tuple[_Climbs, _Memory]:
+    """Take in the values and gradients at `old.point + old.step`."""
+    promise, length = (old.gradient * old.step).sum(0), abs(old.step).max(0)
+    is_better = value > old.value + settings.TOLERANCE * promise
+    gradient = jnp.where(jnp.isfinite(gradient).all(0, keepdims=True), gradient, 0)
+    point = old.point + old.step
+
+    # A step that failed, or along which the density is not concave, enters the memory as zero.
+    is_concave = is_better & ((gradient * old.step).sum(0) < promise)
+    step, fall = (jnp.where(is_concave[None], x, 0) for x in (old.step, old.gradient - gradient))
+    ascent, memory = _ascent(memory, step, fall, gradient)
+    is_uphill = is_concave & ((ascent * gradient).sum(0) > 0)
+
+    # Without a direction from L-BFGS, stride out along the gradient, which may be huge.
+    direction = jnp.where(is_uphill[None], ascent, gradient)
+    size = abs(direction).max(0)
+    longer = settings.STEP_GROWTH * length
+    reach = jnp.where(length > 0, longer, settings.FIRST_STEP / len(point) ** 0.5)
+    reach = jnp.where(is_uphill, jnp.minimum(size, jnp.maximum(longer, 1)), reach)
+    step = direction * (reach / jnp.where(size > 0, size, 1))[None]
+
+    floor = settings.TOLERANCE + 2 * float(np.finfo(value.dtype).eps) * abs(old.value)
+    is_stalled = (promise <= floor) & (is_concave | ~is_better)
+    stalls = jnp.where(is_stalled | old.has_ended, old.stalls + 1, 0)
+    is_near = value > old.value - settings.FAR_FALL * promise
+    shrink = jnp.where(is_near, *settings.BACKTRACKS).astype(value.dtype)
+    climbs = jax.tree.map(
+        lambda new, kept: jnp.where(jnp.broadcast_to(is_better, new.shape), new, kept),
+        _Climbs(point, value, gradient, step, stalls),
+        old._replace(step=shrink[None] * old.step, stalls=stalls),
+    )
+    return climbs, memory
+
+
+def _ascent(memory: _Memory, step: Array, fall: Array, gradient: Array) -> tuple[Array, _Memory]:
+    """The two-loop recursion (Nocedal and Wright, 2006, 7.4), once the last step is remembered.
+
+    Optax's, under `vmap`, transposes the whole memory at every step and is three times as slow.
+    """
+    bend, newest = (step * fall).sum(0), memory.num_steps % settings.MEMORY
+    news = step, fall, jnp.where(bend > 0, 1 / bend, 0)
+    steps, falls, weights = (x.at[newest].set(y) for x, y in zip(memory[1:], news, strict=True))
+    slots = (newest - jnp.arange(settings.MEMORY, dtype=np.int32)) % settings.MEMORY
+
+    def backwards(direction: Array, slot: Array) -> tuple[Array, Array]:
+        share = weights[slot] * (steps[slot] * direction).sum(0)
+        return direction - share[None] * falls[slot], share
+
+    def forwards(direction: Array, inputs: tuple[Array, Array]) -> tuple[Array, None]:
+        slot, share = inputs
+        share -= weights[slot] * (falls[slot] * direction).sum(0)
+        return direction + share[None] * steps[slot], None
+
+    direction, shares = lax.scan(backwards, gradient, slots)
+    direction *= divide(bend, (fall**2).sum(0))[None]
+    direction, _ = lax.scan(forwards, direction, (slots, shares), reverse=True)
+    return direction, _Memory(memory.num_steps + 1, steps, falls, weights)

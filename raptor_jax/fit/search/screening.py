@@ -1,0 +1,77 @@
+"""Choosing starts that are likely to lie in new basins.
+
+In many dimensions nearly every start leads back to a known peak, and a climb spends a hundred
+calls to learn that. One gradient nearly tells: in a known basin it points towards the peak. An
+unknown mode shows first where the known ones are weakest. So walkers circle the known peaks,
+drifting downhill, and each offers the point where its gradient pointed least at any of them.
+"""
+
+import numpy as np
+from jaxtyping import Float
+
+from raptor_jax.base import streams
+from raptor_jax.base.backend import Array, divide, namespace, normalize, pack, repeat
+from raptor_jax.fit import settings
+from raptor_jax.fit.problem import Problem
+from raptor_jax.fit.search.curvature import Peaks
+from raptor_jax.space.periodic import offsets_from, wrap
+
+
+def with_screened(
+    problem: Problem, key: Array, peaks: Peaks, scales: Float[Array, " d"], starts: Array
+) -> tuple[Float[Array, "d population"], int]:
+    """The starts, with most of them replaced by screened ones; and the calls made."""
+    if not problem.sizes.screening_steps(1):
+        return starts, 0
+    screened, calls = screened_starts(problem, key, peaks, scales)
+    is_screened = np.arange(problem.population) % settings.PLAIN_EVERY > 0
+    return problem.xp.where(is_screened[None], screened[:, is_screened.cumsum() - 1], starts), calls
+
+
+def screened_starts(
+    problem: Problem, key: Array, peaks: Peaks, scales: Float[Array, " d"]
+) -> tuple[Float[Array, "d population"], int]:
+    """The starts, most promising first, and the calls made. `scales` are those of the climbs."""
+    xp, shape = problem.xp, (problem.dimension, problem.population)
+    is_heavy = peaks.log_masses >= peaks.log_masses[0] - settings.NEGLIGIBLE
+    peaks = pack(peaks._replace(is_isolated=is_heavy), is_heavy, settings.COMPARED_PEAKS)
+    shares = normalize(peaks.is_isolated.astype(problem.dtype))
+    units = xp.exp(shares @ xp.log(xp.where(shares[:, None] > 0, (peaks.axes**2).sum(2), 1)) / 2)
+    centre = shares @ peaks.points
+    spread = shares @ (((peaks.points - centre[None]) / units[None]) ** 2).sum(1)
+    strata = np.arange(shape[1]) + streams.uniform(streams.fold(key, 0), shape[1:], problem.dtype)
+    radii = settings.REACH * (shape[1] / strata.astype(problem.dtype)) ** settings.REACH_POWER
+    radii *= xp.sqrt(spread + settings.BASIN_RADIUS**2)
+
+    def step(number: Array, carry: tuple) -> tuple:
+        headings, best, least = carry
+        noise = streams.uniform(streams.fold(key, 1 + number), shape, problem.dtype) - 0.5
+        headings = _unit(headings + settings.WANDER * _unit(noise))
+        points = wrap(centre[:, None] + units[:, None] * radii[None] * headings, problem.periods)
+        values, gradients, _ = problem.slopes(points, xp.broadcast_to(scales[:, None], shape))
+        cosines = alignment(peaks, points, gradients, problem.periods)
+        cosines = xp.where(xp.isfinite(values), cosines, 1)
+        best = xp.where((cosines <= least)[None], points, best)
+        uphill = units[:, None] * gradients
+        uphill = _unit(uphill - headings * (headings * uphill).sum(0, keepdims=True))
+        return headings - settings.DRIFT * uphill, best, xp.minimum(cosines, least)
+
+    zeros, num_steps = xp.zeros(shape, problem.dtype), problem.sizes.screening_steps(len(shares))
+    _, best, least = repeat(num_steps, step, (zeros, zeros, zeros[0] + 1))
+    return best[:, xp.argsort(least)], num_steps * shape[1] * problem.gradient_cost
+
+
+def alignment(peaks: Peaks, points: Array, gradients: Array, periods: Array) -> Float[Array, " n"]:
+    """The largest cosine between a gradient and the way to a peak, in that peak's own axes."""
+    xp = namespace(peaks, points)
+    offsets = peaks.whitening @ offsets_from(peaks.points, points, periods)
+    slopes = peaks.axes.mT @ _unit(gradients)
+    lengths = xp.sqrt((offsets**2).sum(1) * (slopes**2).sum(1))
+    cosines = xp.nan_to_num(-(offsets * slopes).sum(1) / lengths, nan=1)
+    return xp.where(peaks.is_isolated[:, None], cosines, -1).max(0).clip(-1, 1)
+
+
+def _unit(vectors: Float[Array, "d n"]) -> Float[Array, "d n"]:
+    xp = namespace(vectors)
+    vectors = xp.nan_to_num(divide(vectors, abs(vectors).max(0, keepdims=True)))
+    return divide(vectors, xp.sqrt((vectors**2).sum(0, keepdims=True)))

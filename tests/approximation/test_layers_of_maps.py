@@ -1,0 +1,63 @@
+"""Transport maps are invertible, and have the densities and moments that they claim."""
+
+import hypothesis
+import hypothesis.strategies as st
+import numpy as np
+from monte_carlo import assert_mean
+
+from raptor_jax.approximation import warps
+from raptor_jax.approximation.maps import Maps, Wells
+
+
+def random_maps(seed, dimension=4, size=3, rank=2):
+    rng = np.random.default_rng(seed)
+    directions = np.linalg.qr(rng.normal(size=(size, dimension, rank)))[0].mT
+    quantiles = np.exp(rng.normal(-1, 0.5, (size, dimension, 33))).cumsum(2) - 7
+    frame = np.eye(dimension) + np.triu(rng.normal(size=(dimension, dimension)), 1)
+    wells = Wells(frame, np.linalg.inv(frame), np.array([0]), np.zeros((1, 1)), np.ones((1, 2)) / 2)
+    scales, stretches = (np.exp(rng.normal(size=(size, n))) for n in (dimension, rank))
+    centres = 5 * rng.normal(size=(size, dimension))
+    return Maps(np.ones(size) / size, centres, scales, directions, stretches, quantiles, wells)
+
+
+@hypothesis.given(st.integers(0, 2**32))
+def test_a_map_inverts_and_its_density_has_its_jacobian(seed):
+    maps, rng = random_maps(seed), np.random.default_rng(seed)
+    chart, normals = maps.chart(np.arange(3)), 3 * rng.normal(size=(4, 3))
+    points, log_q = chart.push(normals)
+    np.testing.assert_allclose(chart.normals(points), normals, atol=1e-8)
+
+    columns = [
+        (chart.push(normals + 1e-7 * step[:, None])[0] - points) / 1e-7 for step in np.eye(4)
+    ]
+    jacobians = np.transpose(columns, (2, 1, 0))
+    expected = -(normals**2).sum(0) / 2 - 2 * np.log(2 * np.pi) - np.linalg.slogdet(jacobians)[1]
+    np.testing.assert_allclose(log_q, expected, atol=1e-3)
+
+
+@hypothesis.given(st.integers(0, 2**32))
+def test_regions_are_those_of_the_dense_gaussians(seed):
+    maps = random_maps(seed)._replace(quantiles=None)
+    points = 8 * np.random.default_rng(seed).normal(size=(4, 50))
+    np.testing.assert_array_equal(maps.regions(points), maps.mixture().region(points.T))
+    assert (maps._replace(weights=np.array([0.5, 0, 0.5])).regions(points) != 1).all()
+
+
+def test_the_dense_mixture_has_the_moments_of_the_draws():
+    maps, knots = random_maps(0, size=1), warps.knots(128)
+    maps = maps._replace(quantiles=np.tile(np.exp(knots / 3), (1, 4, 1)))
+    normals = np.random.default_rng(0).normal(size=(4, 20_000))
+    (_, (mean,), (covariance,)), points = (
+        maps.mixture(),
+        maps.chart(np.zeros(1, int)).push(normals)[0],
+    )
+    offsets = points.T - mean
+    assert_mean(offsets[:, None], 0)
+    assert_mean((offsets[:, :, None] * offsets[:, None])[:, None], covariance)
+
+
+def test_with_warps_one_far_coordinate_does_not_decide_the_region():
+    centres, tables = np.array([[0.0], [5.0]]) + np.zeros(10), np.tile(warps.knots(8), (2, 10, 1))
+    maps = Maps(np.ones(2) / 2, centres, 1 + 0 * centres, np.zeros((2, 0, 10)), np.ones((2, 0)))
+    point = 100 * np.eye(10)[:, :1]
+    assert (maps.regions(point), maps._replace(quantiles=tables).regions(point)) == (1, 0)
