@@ -8,7 +8,10 @@ from pathlib import Path
 import raptor_jax as rj
 
 PACKAGE = Path(rj.__file__).parent
-LAYERS = ["base", "space", "mixture", "moves", "samplers", "warmup", "diagnostics", "driver"]
+LAYERS = [
+    *("base", "space", "mixture", "approximation", "moves", "samplers"),
+    *("fit", "diagnostics", "driver"),
+]
 
 
 def test_each_layer_imports_only_from_those_before_it():

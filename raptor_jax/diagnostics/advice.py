@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from raptor_jax.base.backend import Array
+from raptor_jax.base.backend import Array, namespace
 from raptor_jax.diagnostics.combinations import WellFigures
 from raptor_jax.diagnostics.evidence import Evidence
 from raptor_jax.diagnostics.mixing import Mixing
@@ -24,7 +24,10 @@ _UNCOVERED_RATIO = 1000  # a chain waits about so many jumps to enter or leave s
 _MOST_CHAINS = 0.75
 _MAX_LACK = 0.01  # below this, the errors are widened enough to cover what is unseen
 _MORE_BUDGET, _LEAST_BUDGET = 4, 2000  # times the last; and for each dimension, for one mode
-_LONGER = "Raise thin or num_draws, raise effort for a better fit, or reparametrise the model."
+_SURE, _LEAST_RISE = 5.0, 0.25  # a rise in log density: in standard errors, and in its deviations
+_MAX_EVIDENCE_ERROR = 0.2
+_LONG_ENOUGH = 50  # draws of a chain, for a verdict on it
+_USE_FLOAT64 = 'switch on float64 with jax.config.update("jax_enable_x64", True).'
 
 
 class SamplingWarning(UserWarning):
@@ -54,6 +57,8 @@ class Figures(NamedTuple):
     """For a run with a budget, whose draws are resampled from weighted points."""
     lattice: WellFigures | None = None
     """For a run whose modes are combinations of wells."""
+    is_rising: Array = False
+    """Whether the chains' log densities were still climbing while they drew."""
 
 
 def share_uncovered(log_ratios: Array) -> Array:
@@ -65,15 +70,68 @@ def share_uncovered(log_ratios: Array) -> Array:
     return is_uncovered.mean() * (is_uncovered.max(1).mean() < _MOST_CHAINS)
 
 
+def is_rising(log_densities: Array) -> Array:
+    """From the first half of the draws, (chain, draw), to the second."""
+    count, half = len(log_densities), log_densities.shape[1] // 2
+    if count < 2 * _SURE or not half:  # R-hat is then the only guard
+        return np.False_
+    rises = (log_densities[:, -half:] - log_densities[:, :half]).mean(1)
+    least = _LEAST_RISE * log_densities[:, -half:].std()
+    return (rises.mean() > _SURE * rises.std() / count**0.5) & (rises.mean() > least)
+
+
+def _is_unmixed(figures: Figures, shape: tuple[int, ...]) -> tuple[Array, Array, Array]:
+    """The frozen coordinates, the modes that are seldom entered, and the high R-hats."""
+    xp, found = namespace(figures), figures.parameters
+    weights = xp.maximum(figures.modes.mean, figures.expected_weights)
+    # A short run visits a small mode seldom, however well it mixes.
+    possible = shape[0] * (shape[1] - 1) * weights * (1 - weights)
+    wanted = _MIN_CROSSINGS * xp.minimum(weights / _FULL_WEIGHT, 1)
+    is_rare = (figures.crossings < xp.minimum(wanted, possible / 4 - 3)) | (
+        (figures.modes.rhat > _MAX_RHAT) & (possible > 10 * _MIN_CROSSINGS)
+    )
+    is_rare &= (weights > _MIN_WEIGHT) & ((weights > _MIN_WEIGHT).sum() > 1)
+    is_frozen = (figures.num_frozen > 0) & (shape[1] >= _LONG_ENOUGH)
+    return is_frozen, is_rare, (found.deviation > 0) & (found.rhat > _MAX_RHAT)
+
+
+def with_honest_evidence(figures: Figures, shape: tuple[int, ...]) -> Figures:
+    """Its error assumes draws from the target. Without those it has no bound.
+
+    In a very short run, R-hat is too noisy to say so.
+    """
+    is_frozen, is_rare, is_high = (flags.any() for flags in _is_unmixed(figures, shape))
+    is_unsound = is_frozen | is_rare | figures.is_rising | (is_high & (shape[1] >= _LONG_ENOUGH))
+    error = namespace(figures).where(is_unsound, np.inf, figures.evidence.error)[()]
+    return figures._replace(evidence=figures.evidence._replace(error=error))
+
+
 def advise(figures: Figures, layout: Layout, shape: tuple[int, int]) -> list[str]:
-    """One sentence or two for each reason for doubt. `shape` is (chains, draws)."""
+    """A failure of the chains comes first, and then each cause, with its remedy.
+
+    What merely follows from a failure is left unsaid. `shape` is (chains, draws).
+    """
     notes, doubts = figures.notes, figures.doubts
-    if doubts is None:
-        rest = [*_on_modes(figures, shape), *_on_mixing(figures, layout, shape)]
+    notes = notes if doubts is None else notes._replace(is_exhausted=False)
+    causes = [*_on_density(figures, layout), *advise_on_search(notes, layout)]
+    causes += _on_precision(figures, layout)
+    if doubts is not None:
+        return [*causes, *_on_budget(figures.notes, doubts)]
+    if figures.is_rising and not notes.is_flat.any():
+        causes = []  # they were all judged at draws that are not from the target
     else:
-        notes, rest = notes._replace(is_exhausted=False), list(_on_budget(notes, doubts))
-    faults = *_on_density(figures, layout), *advise_on_search(notes, layout)
-    return [*faults, *_on_precision(figures, layout), *rest]
+        causes += _on_coverage(figures)
+    if not (failure := " ".join(_on_failure(figures, layout, shape))):
+        return [*causes, *_on_accuracy(figures, layout, shape, has_cause=bool(causes))]
+    return [f"{failure} {_remedy(layout, has_cause=bool(causes))}", *causes]
+
+
+def _remedy(layout: Layout, has_cause: bool) -> str:
+    if has_cause:
+        return "The next warning gives the likely cause."
+    if layout.dtype == np.float32:
+        return f"The precision of float32 may be the cause: {_USE_FLOAT64}"
+    return "Raise effort to 4, for a longer warm-up and more steps between draws."
 
 
 def _on_budget(notes: Notes, doubts: Doubts) -> Iterator[str]:
@@ -107,8 +165,8 @@ def _listed(names: list[str], mask: Array, badness: Array = None, form: str = ""
 def _on_density(figures: Figures, layout: Layout) -> Iterator[str]:
     if not np.isfinite(figures.parameters.mean[-1]):
         yield (
-            "The log density is not finite at the draws, so they mean nothing. Pass a position or "
-            "starts inside the support."
+            "The log density is not finite at the draws, so they mean nothing. Pass a position "
+            "inside the support."
         )
     faults = {"NaN": figures.num_nan, "+inf": figures.num_infinite}
     if counts := [f"{kind} at {int(count):,}" for kind, count in faults.items() if count]:
@@ -126,12 +184,12 @@ def advise_on_search(notes: Notes, layout: Layout) -> Iterator[str]:
         yield (
             "The log density had the same low value everywhere that it was tried, so the draws "
             "are of that plateau. If it is a penalty outside a small support, pass a point inside "
-            "in starts, or tighter bounds."
+            "in starts."
         )
     if is_flat.any():
         yield (
             f"The density does not fall off along {_listed(layout.names, is_flat)}, so it "
-            "may be improper. Add a prior, or pass finite bounds."
+            "may be improper. Give it a proper prior."
         )
     if notes.is_cut.any():
         yield (
@@ -144,13 +202,12 @@ def advise_on_search(notes: Notes, layout: Layout) -> Iterator[str]:
         yield (
             "More modes were found than there are components, and an estimated "
             f"{left_out:.1%} of the mass was left out of the mixture. Chains may never "
-            "cross to it, so the weights reflect the starts. Raise "
-            "num_components, or remove symmetries from the model."
+            "cross to it, so the weights reflect the starts. Raise num_components."
         )
     if is_exhausted:
         yield (
             "The search was still finding new modes when it reached its limit, so some are "
-            "probably missing. Raise effort, narrow the bounds, or pass starts."
+            "probably missing. Raise effort."
         )
 
 
@@ -171,81 +228,86 @@ def describe_search(notes: Notes) -> Iterator[str]:
         yield f"Search: {climbs:,} climbs, and the last of them still found a new mode."
 
 
+def describe_gradient(notes: Notes) -> Iterator[str]:
+    if reason := np.asarray(notes.gradient_fault).tobytes().decode():
+        yield (
+            f"The density's gradient was not used, since {reason}. The search took finite "
+            "differences and the chains did without, which is slow in many dimensions."
+        )
+
+
 def _on_precision(figures: Figures, layout: Layout) -> Iterator[str]:
     epsilon, (mean, deviation, *_) = np.finfo(layout.dtype).eps, figures.parameters
-    remedy = (
-        'switch on float64 with jax.config.update("jax_enable_x64", True) and float64 positions.'
-        if layout.dtype == np.float32
-        else "rescale the model."
-    )
+
+    def remedy(in_float64: str) -> str:
+        return "S" + _USE_FLOAT64[1:] if layout.dtype == np.float32 else in_float64
+
     if np.isfinite(mean[-1]) and epsilon * abs(mean[-1]) > 0.05:
         yield (
             f"Log densities near {mean[-1]:.3g} have lost precision in {layout.dtype}: they are "
-            f"rounded by about {epsilon * abs(mean[-1]):.2g}, which distorts acceptance. Remove "
-            f"constant terms inside the density, or {remedy}"
+            f"rounded by about {epsilon * abs(mean[-1]):.2g}, which distorts acceptance. "
+            + remedy("Remove constant terms inside the density.")
         )
     is_coarse = figures.is_coarse | (epsilon * abs(mean[:-1]) > 0.2 * deviation[:-1])
     if is_coarse.any() and figures.num_frozen.max() == 0:
         yield (
             f"The precision of {layout.dtype} is too coarse for the spread of "
-            f"{_listed(layout.names, is_coarse)}. Centre these parameters, tighten their "
-            f"bounds, or {remedy}"
+            f"{_listed(layout.names, is_coarse)}. "
+            + remedy("Measure these parameters from a point near their values.")
         )
     if (is_piled := figures.share_at_bounds > _MAX_AT_BOUNDS).any():
         piled = _listed(layout.names, is_piled, figures.share_at_bounds, ".1%")
         yield (
             f"Some of the mass lies closer to a bound than the precision of {layout.dtype}, and is "
             f"partly lost. Draws at a bound: {piled}. "
-            f"Sample these parameters on a log or logit scale, or {remedy}"
+            "Sample these parameters on a log or logit scale."
         )
 
 
-def _on_modes(figures: Figures, shape: tuple[int, int]) -> Iterator[str]:
-    weights = np.maximum(figures.modes.mean, figures.expected_weights)
-    # A short run visits a small mode seldom, however well it mixes.
-    possible = shape[0] * (shape[1] - 1) * weights * (1 - weights)
-    wanted = _MIN_CROSSINGS * np.minimum(weights / _FULL_WEIGHT, 1)
-    is_rare = (figures.crossings < np.minimum(wanted, possible / 4 - 3)) | (
-        (figures.modes.rhat > _MAX_RHAT) & (possible > 10 * _MIN_CROSSINGS)
-    )
-    is_rare &= weights > _MIN_WEIGHT
-    if is_rare.any() and (weights > _MIN_WEIGHT).sum() > 1:
-        names = [f"mode {index}" for index in range(len(weights))]
-        yield (
-            "The chains seldom or never cross between modes, so the weights reflect where the "
-            "chains started and not the posterior. Crossings into "
-            f"{_listed(names, is_rare, -figures.crossings, ',d')}. {_LONGER}"
-        )
-
-
-def _on_mixing(figures: Figures, layout: Layout, shape: tuple[int, int]) -> Iterator[str]:
-    names, found = [*layout.names, "the log density"], figures.parameters
-    is_frozen = np.append((figures.num_frozen > 0) & (shape[1] >= 50), False)
-    if is_frozen.any():
-        yield (
-            f"{figures.num_frozen.max()} of {shape[0]} chains are frozen: they never moved in "
-            f"{_listed(names, is_frozen)}, and have no effective size. Check the density for "
-            "spikes and discrete parameters, or reparametrise the model."
-        )
-    varies = found.deviation > 0
-    if (is_high := varies & (found.rhat > _MAX_RHAT)).any():
-        yield (
-            f"The chains disagree: R-hat is above {_MAX_RHAT} for "
-            f"{_listed(names, is_high, found.rhat, '.3g')}. {_LONGER}"
-        )
-    sizes = np.minimum(np.nan_to_num(found.effective_size, nan=1), shape[0] * shape[1])
-    if (is_low := (varies | (shape[0] * shape[1] == 1)) & ~is_frozen & (sizes < _MIN_SIZE)).any():
-        yield (
-            f"The effective sample size is below {_MIN_SIZE} for "
-            f"{_listed(names, is_low, -sizes, '.0f')}. {_LONGER}"
-        )
+def _on_coverage(figures: Figures) -> Iterator[str]:
     if figures.share_uncovered > _MAX_UNCOVERED:
         yield (
             f"The mixture does not cover the target: {figures.share_uncovered:.1%} of the draws "
             "lie where it is far too thin, and more mass may lie beyond them, which no error "
-            "shows. Raise effort to 4 or more, or num_components, or straighten thin curved ridges."
+            "shows. Raise effort to 4 or more."
         )
-    if figures.evidence.error > 0.2:
+
+
+def _on_failure(figures: Figures, layout: Layout, shape: tuple[int, int]) -> Iterator[str]:
+    is_frozen, is_rare, is_high = _is_unmixed(figures, shape)
+    if figures.is_rising:
+        yield "The chains have not reached the mass: their log density was still rising."
+    elif is_high.any():
+        listed = _listed(
+            [*layout.names, "the log density"], is_high, figures.parameters.rhat, ".3g"
+        )
+        yield f"The chains disagree: R-hat is above {_MAX_RHAT} for {listed}."
+    if is_frozen.any():
+        yield (
+            f"{figures.num_frozen.max()} of {shape[0]} chains are frozen: they never moved in "
+            f"{_listed(layout.names, is_frozen)}."
+        )
+    if is_rare.any():
+        names = [f"mode {index}" for index in range(len(is_rare))]
+        yield (
+            "The chains seldom or never cross between modes, so the weights reflect where the "
+            "chains started and not the posterior. Crossings into "
+            f"{_listed(names, is_rare, -figures.crossings, ',d')}."
+        )
+
+
+def _on_accuracy(
+    figures: Figures, layout: Layout, shape: tuple[int, int], has_cause: bool
+) -> Iterator[str]:
+    """Of chains that agree."""
+    names, found, count = [*layout.names, "the log density"], figures.parameters, np.prod(shape)
+    sizes = np.minimum(np.nan_to_num(found.effective_size, nan=1), count)
+    if (is_low := ((found.deviation > 0) | (count == 1)) & (sizes < _MIN_SIZE)).any():
+        yield (
+            f"The effective sample size is below {_MIN_SIZE} for "
+            f"{_listed(names, is_low, -sizes, '.0f')}. Raise num_draws."
+        )
+    if figures.evidence.error > _MAX_EVIDENCE_ERROR and not has_cause:
         yield (
             f"The mixture fits the target poorly: the log evidence has an error of "
             f"{figures.evidence.error:.2g}, and mode weights may be off too. Raise effort."

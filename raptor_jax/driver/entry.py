@@ -17,7 +17,7 @@ from raptor_jax.driver.hosted import sample_hosted
 from raptor_jax.driver.inputs import read_domain
 from raptor_jax.driver.job import Job
 from raptor_jax.driver.priors import read_prior_domain
-from raptor_jax.driver.result import Result, with_rest, without_prior
+from raptor_jax.driver.result import Result, placed, with_rest, without_prior
 from raptor_jax.driver.traced import sample_traced
 
 
@@ -108,7 +108,7 @@ def sample(
         mesh=mesh,
         max_evaluations=max_evaluations,
     )
-    return perform(job, progress, checkpoint)
+    return placed(perform(job, progress, checkpoint))
 
 
 def perform(job: Job, progress: bool, checkpoint: str | os.PathLike | None) -> Result:

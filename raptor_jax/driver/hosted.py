@@ -110,6 +110,10 @@ def _warm_up(host: _Host, store: Store, warm_up: Callable[..., Frozen]) -> tuple
         found = found._replace(cost=found.cost + problem.population * problem.gradient_cost)
         problem = host.problem(call, has_usable_gradient(problem, found))
     frozen = warm_up(problem, job.key, found, job.num_chains)
+    fault = job.programs.gradient_fault
+    if job.programs.is_differentiable and not problem.is_differentiable:
+        fault = "it was NaN or zero at most of the best starts"
+    frozen = frozen._replace(notes=frozen.notes.with_gradient_fault(fault))
     chains = cast(frozen[:3], job.domain.layout.dtype)
     return Frozen(*chains, *cast(frozen[3:], np.float64)), problem.moves_by_gradient(frozen.state)
 

@@ -86,6 +86,7 @@ class Programs:
     def __init__(self, template: Template) -> None:
         self._template, self._value = template, jax.jit(template.scalar)
         self.aux_shapes, self.is_differentiable = template.outputs[1], template.gradient is not None
+        self.gradient_fault = template.gradient_fault
         self.price, self.has_solver = price_of(template.value), has_open_loop(template.value)
         self.evaluate, self.aux = Program(self._evaluate, num_static=1), Program(self._aux)
         self.slopes = Program(self._slopes, num_static=2)

@@ -7,7 +7,7 @@ from jaxtyping import Bool, Float, Int
 
 from raptor_jax.base.backend import Array, Tree, diagonal, join, namespace, one_hot, take
 from raptor_jax.diagnostics import mixing
-from raptor_jax.diagnostics.advice import Figures, share_uncovered
+from raptor_jax.diagnostics.advice import Figures, is_rising, share_uncovered, with_honest_evidence
 from raptor_jax.diagnostics.combinations import combine
 from raptor_jax.diagnostics.evidence import log_evidence
 from raptor_jax.driver.programs import Constrained
@@ -97,9 +97,11 @@ def assess(
         evidence=evidence,
         notes=frozen.notes,
         lattice=lattice,
+        is_rising=is_rising(_some(kept.logdensity)),
         **fault_figures(kept.position, mixture, totals, space, dtype),
     )
     means = mode_means(kept.position, labels, centres, space)
+    figures = with_honest_evidence(figures, labels.shape)
     return figures, means[order], xp.argsort(order).astype(np.int16)[labels]
 
 

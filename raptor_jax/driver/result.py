@@ -8,9 +8,9 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from raptor_jax.base.backend import Array, Tree, is_traced, namespace, take
+from raptor_jax.base.backend import Array, Tree, is_traced, join, namespace, take
 from raptor_jax.base.checks import fits_in_memory, fits_on_devices
-from raptor_jax.diagnostics.advice import Figures, advise, describe_search
+from raptor_jax.diagnostics.advice import Figures, advise, describe_gradient, describe_search
 from raptor_jax.diagnostics.combinations import WellFigures
 from raptor_jax.diagnostics.evidence import Evidence
 from raptor_jax.diagnostics.mixing import Mixing, label_means, mixing
@@ -266,6 +266,7 @@ class Result:
             *describe_search(jax.device_get(self._details.figures.notes)),
             shortened(by_coordinate, _MAX_ROWS),
             *self._periodic_note(),
+            *describe_gradient(jax.device_get(self._details.figures.notes)),
             *doubts,
         ]
 
@@ -339,14 +340,24 @@ def assembled(
 ) -> Result:
     arrays: tuple = layout.unflatten(kept.position), kept.logdensity, kept.aux
     arrays += kept.mode, kept.is_accepted
-    if not is_traced(kept):
-        mixture = jax.device_put(mixture)
-        # Draws that outgrow the device stay on the host, or on disk as read-only maps.
-        size = sum(leaf.nbytes for leaf in jax.tree.leaves(kept))
-        if fits_in_memory(size) and fits_on_devices(size):
-            arrays = jax.tree.map(_on_device, arrays)
     fields: tuple = *arrays, mixture, cost, _Details(figures, means, space), layout
     return Result(*fields)
+
+
+def placed(result: Result) -> Result:
+    """On the device. Draws that outgrow it stay on the host, or on disk as read-only maps.
+
+    This comes last, so that nothing is copied there which the user never sees.
+    """
+    if is_traced(result.logdensity):
+        return result
+    arrays = {name: getattr(result, name) for name in ("logdensity", "aux", "mode", "is_accepted")}
+    arrays["draws"] = result._sampled
+    size = sum(leaf.nbytes for leaf in jax.tree.leaves(arrays))
+    if fits_in_memory(size) and fits_on_devices(size):
+        arrays = jax.tree.map(_on_device, arrays)
+    arrays["draws"] = result._rest.restored(arrays["draws"])
+    return dataclasses.replace(result, mixture=jax.device_put(result.mixture), **arrays)
 
 
 def without_prior(result: Result) -> Result:
@@ -367,15 +378,21 @@ def transformed(
 ) -> Result:
     """`result` with draws that are any function of its own. The mixture and warnings are kept."""
     host = (draws, result.mode) if is_traced(result) else jax.device_get((draws, result.mode))
-    flat, size = Layout.of(draws, 2).flatten(host[0]), len(result._details.mode_means)
-    centres = namespace(flat).broadcast_to(flat[:1, 0], (size, flat.shape[2]))
-    with np.errstate(all="ignore"):
-        means, doubts = label_means(flat, host[1], centres, None), result._details.figures.doubts
+    size, doubts = len(result._details.mode_means), result._details.figures.doubts
+
+    def figures_of(leaf: Array) -> tuple[Array, Mixing]:
+        flat = leaf.reshape(*leaf.shape[:2], -1)
+        flat = flat if flat.dtype.kind == "f" else flat.astype(logdensity.dtype)
+        centres = namespace(flat).broadcast_to(flat[:1, 0], (size, flat.shape[2]))
         found = mixing(flat) if doubts is None else moments(flat, doubts)
+        return label_means(flat, host[1], centres, None).T, found
+
+    with np.errstate(all="ignore"):
+        means, found = join(*(figures_of(leaf) for leaf in jax.tree.leaves(host[0]) if leaf.size))
     # Constants, such as the zeros of a Cholesky factor, have no diagnostics.
     blank = namespace(found).where(found.deviation > 0, 0, np.nan)
     found = found._replace(rhat=found.rhat + blank, effective_size=found.effective_size + blank)
-    details = result._details._replace(mode_means=means, transformed=found)
+    details = result._details._replace(mode_means=means.T, transformed=found)
     return dataclasses.replace(
         result, draws=draws, logdensity=logdensity, aux=aux, _details=details, _model=model
     )

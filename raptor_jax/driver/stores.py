@@ -1,5 +1,6 @@
 """Where a run's draws go as they are made."""
 
+import math
 from collections.abc import Callable
 
 import jax
@@ -12,6 +13,15 @@ from raptor_jax.fit.outcome import Frozen
 from raptor_jax.fit.problem import Problem
 from raptor_jax.samplers.frozen import CHUNK
 from raptor_jax.samplers.state import State
+
+_ALIGNMENT = 64  # bytes
+
+
+def _aligned(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+    """An empty array that JAX takes over on a CPU without a copy."""
+    size = math.prod(shape) * dtype.itemsize
+    room = np.empty(size + _ALIGNMENT, np.uint8)
+    return room[-room.ctypes.data % _ALIGNMENT :][:size].view(dtype).reshape(shape)
 
 
 class Store:
@@ -53,7 +63,7 @@ class Store:
     def _write(self, kept: Kept) -> None:
         if self.num_draws == 0:
             shape = self.job.num_chains, self.job.num_draws
-            self._kept: Kept = jax.tree.map(lambda x: np.empty(shape + x.shape[2:], x.dtype), kept)
+            self._kept: Kept = jax.tree.map(lambda x: _aligned(shape + x.shape[2:], x.dtype), kept)
         for whole, part in zip(jax.tree.leaves(self._kept), jax.tree.leaves(kept), strict=True):
             window = whole[:, self.num_draws : self.num_draws + CHUNK]
             window[...] = part[:, : window.shape[1]]

@@ -67,6 +67,7 @@ def _sample(settings: Job, layout: Layout, key: Array, data: Data, hints: Hints)
     problem = bind(job, job.data, None, job.programs.is_differentiable)
     with np.errstate(all="ignore"):
         frozen = fit_mixture(problem, key, probe(problem, streams.fold(key, 100)), job.num_chains)
+    frozen = frozen._replace(notes=frozen.notes.with_gradient_fault(job.programs.gradient_fault))
     frozen = jax.tree.map(jnp.asarray, cast(frozen, layout.dtype))
     course = Course.of(frozen, job.thin)
 

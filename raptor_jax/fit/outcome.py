@@ -2,7 +2,8 @@
 
 from typing import NamedTuple
 
-from jaxtyping import Bool, Float
+import numpy as np
+from jaxtyping import Bool, Float, UInt8
 
 from raptor_jax.base.backend import Array
 from raptor_jax.fit.modes import Partition
@@ -29,6 +30,11 @@ class Notes(NamedTuple):
     """The climbs since the last one that found a mode."""
     is_cut: Bool[Array, " d"]
     """The coordinates in which mass may lie where the precision has run out."""
+    gradient_fault: UInt8[Array, " byte"] = np.zeros(0, np.uint8)
+    """Why the density's gradient was of no use, in UTF-8, since a result holds only arrays."""
+
+    def with_gradient_fault(self, reason: str) -> "Notes":
+        return self._replace(gradient_fault=np.frombuffer(reason.encode(), np.uint8))
 
 
 def take_notes(

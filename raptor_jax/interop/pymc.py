@@ -15,7 +15,7 @@ from raptor_jax.driver.arviz import Description
 from raptor_jax.driver.entry import perform
 from raptor_jax.driver.inputs import Domain, read_domain
 from raptor_jax.driver.job import Job
-from raptor_jax.driver.result import Result, transformed
+from raptor_jax.driver.result import Result, placed, transformed
 from raptor_jax.interop.options import read_options
 from raptor_jax.space.layout import batch_size
 
@@ -75,7 +75,8 @@ def sample_model(
         job = Job.of(words, logdensity_fn, domain, has_aux=True, **options)
         result = perform(job, progress, checkpoint)
         latent, deterministic, log_joint = result.aux
-        return transformed(result, latent, log_joint, deterministic, _describe(model, latent))
+        description = _describe(model, latent)
+        return placed(transformed(result, latent, log_joint, deterministic, description))
 
 
 def _checked(model: Any) -> Any:

@@ -230,7 +230,7 @@ def flip_a_bit(path):
 
 def make_newer(path):
     arrays = dict(np.load(path))
-    arrays["header"] = json.dumps(json.loads(str(arrays["header"])) | {"version": 4})
+    arrays["header"] = json.dumps(json.loads(str(arrays["header"])) | {"version": 5})
     np.savez(path, **arrays)
 
 
@@ -245,7 +245,7 @@ DAMAGE = [
     ],
     ("draws.npy", flip_a_bit, "corrupt"),
     ("warmup.npz", flip_a_bit, "corrupt"),
-    ("run.npz", make_newer, "newer version 4"),
+    ("run.npz", make_newer, "newer version 5"),
     ("run.npz", lambda path: np.savez(path, other=1), "foreign"),
 ]
 

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 FORMAT = "raptor_jax checkpoint"
-VERSION = 3
+VERSION = 4
 PARTIAL = ".partial"
 """Ends the name of a file that is still being written. Readers ignore it."""
 

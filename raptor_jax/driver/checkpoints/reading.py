@@ -11,7 +11,7 @@ import numpy as np
 from raptor_jax.driver.budget.outcome import present
 from raptor_jax.driver.checkpoints import files, ledger_schema, schema, trees
 from raptor_jax.driver.records import first_totals
-from raptor_jax.driver.result import Result, finish, without_prior
+from raptor_jax.driver.result import Result, finish, placed, without_prior
 from raptor_jax.fit.outcome import Frozen
 
 T = TypeVar("T")
@@ -40,7 +40,7 @@ def holds_run(folder: Path) -> bool:
 def read_file(path: Path, read: Callable[[schema.Arrays], T]) -> tuple[dict[str, Any], T]:
     header, arrays = files.read_archive(path)
     try:
-        return header, read(arrays)
+        return header, read(schema.migrate(header["version"], arrays))
     except KeyError as error:
         raise files.damaged(path, f"lacks the entry {error}") from None
 
@@ -58,7 +58,7 @@ class Saved:
         try:
             self.space = schema.read_space(self.run)
             self.warmup_header, arrays = files.read_archive(folder / schema.WARMUP)
-            self.warmup = schema.migrate_warmup(self.warmup_header["version"], arrays)
+            self.warmup = schema.migrate(self.warmup_header["version"], arrays)
             self.frozen = schema.read_frozen(self.warmup, self.space)
             self.state, self.totals = self.frozen.state, first_totals(self.frozen)
             self.rows = rows_in(folder, self.header)
@@ -100,7 +100,7 @@ def load(path: str | os.PathLike) -> Result:
     saved = Saved(folder)
     settings = saved.header["settings"]
     result = (_weighted if settings.get("has_budget") else _chains)(folder, saved)
-    return without_prior(result) if settings.get("has_prior") else result
+    return placed(without_prior(result) if settings.get("has_prior") else result)
 
 
 def _weighted(folder: Path, saved: Saved) -> Result:

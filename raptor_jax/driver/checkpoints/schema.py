@@ -1,4 +1,4 @@
-"""Version 3 of the format: which array goes under which name.
+"""Version 4 of the format: which array goes under which name.
 
 The names are written out, not taken from the classes, so that renaming a field cannot change the
 format. A new version gets a migration from the arrays of the one before.
@@ -9,6 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from raptor_jax.approximation.conditional import Funnel
 from raptor_jax.approximation.maps import Maps
 from raptor_jax.approximation.product import Wells
 from raptor_jax.driver.checkpoints import trees
@@ -22,6 +23,7 @@ from raptor_jax.samplers.state import Adaptation, State
 from raptor_jax.samplers.transported import Transport, transport_of
 from raptor_jax.space.bounds import Space
 from raptor_jax.space.layout import Layout
+from raptor_jax.space.periodic import Window
 
 RUN, JOURNAL, WARMUP, PROGRESS, DRAWS, LEDGER, OUTCOME = FILES = (
     *("run.npz", "journal.npy", "warmup.npz", "progress.npz", "draws.npy"),
@@ -37,9 +39,22 @@ _TUNING = (
 )
 _MAPS = "weights", "centres", "scales", "directions", "stretches"
 _WELLS = "frame", "inverse_frame", "well_axes", "well_borders", "well_weights"
+_OPTIONAL = {"quantiles": "quantiles", "roots": "dense_roots", "inverse_roots": "inverse_roots"}
+_FUNNEL = tuple(
+    f"funnel_{name}"
+    for name in (
+        *("origin", "hubs", "tables", "rows", "columns"),
+        *("shares", "pulls", "coupling", "members"),
+    )
+)
+_WINDOW = "window_middles", "window_periods"
+_PARTS = {"wells": (Wells, _WELLS), "funnel": (Funnel, _FUNNEL), "window": (Window, _WINDOW)}
 _MOVES = "shares", "steps", "num_leapfrogs", "num_fades"
 _PARTITION = "groups", "votes"
-NOTES = "left_out", "is_exhausted", "is_flat", "is_blank", "num_climbs", "num_dry", "is_cut"
+NOTES = (
+    *("left_out", "is_exhausted", "is_flat", "is_blank", "num_climbs", "num_dry", "is_cut"),
+    "gradient_fault",
+)
 TOTALS = "cost", "num_nan", "num_infinite", "fault"
 _KEPT = "position", "logdensity", "log_ratio", "mode", "is_accepted"
 
@@ -121,20 +136,24 @@ def _read_mixture(arrays: Arrays, space: Space) -> tuple[Mixture, Adaptation]:
 
 
 def _write_transport(transport: Transport) -> Arrays:
-    maps = transport.maps
-    arrays = named(_MAPS, maps[:5]) | named(_MOVES, transport[1:])
-    arrays |= {} if maps.quantiles is None else {"quantiles": maps.quantiles}
-    return arrays | ({} if maps.wells is None else named(_WELLS, maps.wells))
+    fields = transport.maps._asdict()
+    arrays = named(_MAPS, transport.maps[:5]) | named(_MOVES, transport[1:])
+    arrays |= {name: fields[key] for key, name in _OPTIONAL.items() if fields[key] is not None}
+    for key, (_, names) in _PARTS.items():
+        arrays |= {} if fields[key] is None else named(names, fields[key])
+    return arrays
 
 
 def _read_transport(arrays: Arrays) -> Transport:
-    wells = Wells(*picked(arrays, _WELLS)) if "frame" in arrays else None
-    maps = Maps._make([*picked(arrays, _MAPS), arrays.get("quantiles"), wells])
+    fields: dict[str, Any] = {key: arrays.get(name) for key, name in _OPTIONAL.items()}
+    for key, (kind, names) in _PARTS.items():
+        fields[key] = kind(*picked(arrays, names)) if names[0] in arrays else None
+    maps = Maps._make([*picked(arrays, _MAPS), *(fields[key] for key in Maps._fields[5:])])
     return Transport(maps, *picked(arrays, _MOVES))
 
 
-def migrate_warmup(version: int, arrays: Arrays) -> Arrays:
-    """The arrays of an older `warmup.npz`, as the current version has them."""
+def migrate(version: int, arrays: Arrays) -> Arrays:
+    """The arrays of an older warm-up, ledger or outcome, as the current version has them."""
     if version < 2:
         # Such a run keeps its borders, so that new draws are labelled as its old ones were.
         table, unknown = arrays["destinations"], np.zeros((), np.int32)
@@ -142,6 +161,8 @@ def migrate_warmup(version: int, arrays: Arrays) -> Arrays:
         arrays |= {"is_blank": np.array(False), "num_climbs": unknown, "num_dry": unknown}
     if version < 3:
         arrays = arrays | {"is_cut": np.zeros_like(arrays["is_flat"])}
+    if version < 4:
+        arrays = arrays | {"gradient_fault": np.zeros(0, np.uint8)}
     return arrays
 
 

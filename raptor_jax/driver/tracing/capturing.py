@@ -124,7 +124,7 @@ def _read(
     given = [("array", index) for index in range(len(leaves))]
     reader.arrays += leaves
     reader.key += closed.in_avals[: len(leaves)]
-    value, gradient = reader.block(closed, given), None
+    value, gradient, fault = reader.block(closed, given), None, ""
 
     def first(leaves: list[Array], point: Array) -> Array:
         return core.jaxpr_as_fun(closed)(*leaves, point)[0]
@@ -132,14 +132,14 @@ def _read(
     if has_gradient and not (is_wary and reader.has_inner_code):
         try:
             slope = jax.make_jaxpr(jax.value_and_grad(first, 1))(leaves, *inputs)
-        except (ValueError, TypeError, NotImplementedError):
-            pass
+        except (ValueError, TypeError, NotImplementedError) as error:
+            fault = "" if reader.callbacks else f"JAX could not trace it: {_first_sentence(error)}"
         else:
             gradient = reader.block(slope, given)
     if is_wary and reader.has_inner_code:
         return None
     key = *reader.key, jax.tree.structure(outputs), jax.threefry_partitionable.value
-    template = Template(key, reader.is_reusable, outputs, value, gradient, reader.fixed)
+    template = Template(key, reader.is_reusable, outputs, value, gradient, reader.fixed, fault)
     scalars = {kind: np.stack(values) for kind, values in reader.scalars.items()}
     original = functools.partial(core.jaxpr_as_fun(closed), *leaves)
     return (
@@ -149,6 +149,10 @@ def _read(
         reader.callbacks,
         original if is_traced(reader.arrays) else None,
     )
+
+
+def _first_sentence(error: Exception) -> str:
+    return str(error).split("\n")[0].split(". ")[0].rstrip(".") or type(error).__name__
 
 
 def _narrowed(array: Any) -> np.ndarray:

@@ -56,6 +56,7 @@ class Template:
         outputs: the shapes of the function's results.
         gradient: gives the first result and its gradient, if JAX can trace that.
         fixed: the constants that are compiled in.
+        gradient_fault: why JAX could not trace the gradient, unless it is plain from a callback.
     """
 
     key: Hashable = dataclasses.field(repr=False)
@@ -64,6 +65,7 @@ class Template:
     value: Block = dataclasses.field(compare=False, repr=False)
     gradient: Block | None = dataclasses.field(compare=False, repr=False)
     fixed: dict[Name, Array] = dataclasses.field(compare=False, repr=False)
+    gradient_fault: str = dataclasses.field(compare=False)
 
     def __call__(self, operands: Operands, *inputs: Tree) -> Tree:
         leaves = _run(self.value, self._scope(operands), *jax.tree.leaves(inputs))

@@ -7,7 +7,7 @@ from jaxtyping import PRNGKeyArray
 
 from raptor_jax.base import streams
 from raptor_jax.driver.entry import perform
-from raptor_jax.driver.result import Result, transformed
+from raptor_jax.driver.result import Result, placed, transformed
 from raptor_jax.interop.numpyro.jobs import job_for, naming_sites
 from raptor_jax.interop.numpyro.model import Model, check_function
 from raptor_jax.interop.numpyro.observations import describe
@@ -52,4 +52,4 @@ def sample_model(
     del job  # and its copy of the data
     latent, deterministic, log_joint = result.aux
     description = describe(bound, prior.is_data_traced, latent)
-    return transformed(result, latent, log_joint, deterministic, description)
+    return placed(transformed(result, latent, log_joint, deterministic, description))
