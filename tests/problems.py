@@ -14,7 +14,9 @@ from raptor_jax.driver.inputs import read_domain
 from raptor_jax.driver.job import Job
 from raptor_jax.fit.mixture.seeding import first_fit
 from raptor_jax.fit.mixture.state import Components, Particles, first_steps
+from raptor_jax.fit.search.peaks import PeakClimber, no_peaks
 from raptor_jax.fit.search.starts import probe
+from raptor_jax.fit.search.survey import Survey, search
 from raptor_jax.mixture.student import StudentMixture
 
 KEY = streams.key_words(0)
@@ -89,3 +91,8 @@ def fit_of(problem, mixture, points):
         particles=Particles(points.T, problem.values(points)[0]),
         tempering=fit.tempering._replace(beta=np.float64(1)),
     )
+
+
+def surveyed(problem, known, seeds):
+    climber, start = PeakClimber(problem, known), Survey.of(problem, no_peaks(problem))
+    return search(problem, KEY, climber, start, seeds)

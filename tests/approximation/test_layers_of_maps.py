@@ -6,7 +6,8 @@ import numpy as np
 from monte_carlo import assert_mean
 
 from raptor_jax.approximation import warps
-from raptor_jax.approximation.maps import Maps, Wells
+from raptor_jax.approximation.maps import Maps
+from raptor_jax.approximation.product import Wells
 
 
 def random_maps(seed, dimension=4, size=3, rank=2):
@@ -25,7 +26,7 @@ def test_a_map_inverts_and_its_density_has_its_jacobian(seed):
     maps, rng = random_maps(seed), np.random.default_rng(seed)
     chart, normals = maps.chart(np.arange(3)), 3 * rng.normal(size=(4, 3))
     points, log_q = chart.push(normals)
-    np.testing.assert_allclose(chart.normals(points), normals, atol=1e-8)
+    np.testing.assert_allclose(chart.pull(points), normals, atol=1e-8)
 
     columns = [
         (chart.push(normals + 1e-7 * step[:, None])[0] - points) / 1e-7 for step in np.eye(4)

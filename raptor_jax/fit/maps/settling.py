@@ -20,7 +20,7 @@ from raptor_jax.samplers.transported import Transport
 
 
 def settle(trials: Trials, modes: list[Mode], size: int) -> tuple[Transport, Chunk]:
-    """Run chains until their steps change little. Maps with wells are refitted to them meanwhile."""
+    """Run chains until their steps change little, and refit any maps with wells to them."""
     problem, maps = trials.work.problem, [mode.maps for mode in modes]
     weights = normalize(np.ones(len(maps)))
     count = math.ceil(settings.CHAINS_PER_MODE * len(maps) / problem.population)

@@ -180,7 +180,7 @@ class SummitClimber:
     def _sifted(
         self, summits: list[Summit], ends: Ends, is_pending: Array
     ) -> tuple[list[Summit], Bool[Array, " n"]]:
-        """The ends that are left. One that rises from where chains have run is the new top there."""
+        """The ends that are left. One that rises from where chains have run is their new top."""
         rows, is_pending = np.flatnonzero(is_pending), is_pending.copy()
         points, values = ends.points[:, rows], ends.values[rows]
         is_pending[rows] = ~self._is_on_slope(summits, points, values)

@@ -129,7 +129,7 @@ def record(
 
 
 def _resolved(problem: Problem, peaks: Peaks) -> Peaks:
-    """A climb down a funnel's neck ends where the floats run out, and its Gaussian means nothing."""
+    """A climb down a funnel's neck ends where the floats run out: its Gaussian means nothing."""
     xp, limits = problem.xp, np.finfo(problem.chain_dtype)
     spacing = settings.ROUNDING * float(limits.eps) * abs(peaks.points) + float(limits.tiny) ** 0.25
     is_sound = peaks.is_isolated | (conditional_scales(peaks.whitening) > spacing).all(1)

@@ -9,10 +9,11 @@ from scipy import special, stats
 from raptor_jax.approximation import warps
 from raptor_jax.approximation.maps import Maps
 from raptor_jax.diagnostics.combinations import _heaviest
-from raptor_jax.fit.maps import freezing, shaping, slicing
-from raptor_jax.fit.maps.fitting import stacked
+from raptor_jax.fit import settings
+from raptor_jax.fit.maps import shaping, slicing, trials
+from raptor_jax.fit.maps.stacking import stacked
 from raptor_jax.fit.maps.wells import _axes
-from raptor_jax.fit.maps.work import Sample, chart_of
+from raptor_jax.fit.maps.work import Sample
 
 DIMENSION = 60
 
@@ -31,14 +32,14 @@ def test_a_gaussian_of_low_rank_is_fitted_from_the_maps_own_draws():
     root = scales[:, None] * (np.eye(DIMENSION) + basis * [29, 4, -0.9] @ basis.T)
     mean, precision, maps = rng.normal(size=(DIMENSION, 1)), np.linalg.inv(root @ root.T), plain()
     for _ in range(8):
-        points = chart_of(maps).push(rng.normal(size=(DIMENSION, 256)))[0]
+        points = maps.chart().push(rng.normal(size=(DIMENSION, 256)))[0]
         gradients = precision @ (mean - points)
         sample = Sample(points, ((points - mean) * gradients).sum(0) / 2, gradients)
         maps = shaping.reshape(maps, sample, 16, 1e3)
     # A sample covariance from as many draws would be off by a factor of four in some direction.
     variances = np.linalg.eigvals(precision @ maps.mixture().covariances[0]).real
     np.testing.assert_allclose(variances, 1, atol=0.5)
-    np.testing.assert_allclose(chart_of(maps).whiten(mean), 0, atol=0.05)
+    np.testing.assert_allclose(maps.chart().pull(mean), 0, atol=0.05)
 
 
 def test_a_map_that_is_right_gains_no_noise_from_a_small_sample():
@@ -66,7 +67,9 @@ def test_a_slice_is_taken_only_where_it_is_the_coordinates_own_law():
     points = rng.normal(size=(DIMENSION, 1000))
     points[0], points[2:] = rng.standard_t(2, 1000), points[2:] * np.exp(points[1] / 10)
     gradients = np.stack([(values(points + step) - values(points - step)) / 2e-6 for step in steps])
-    sample, work = Sample(points, values(points), gradients), types.SimpleNamespace(values=values)
+    sample = Sample(points, values(points), gradients)
+    problem = types.SimpleNamespace(sizes=settings.Sizes.of(DIMENSION, 1, None))
+    work = types.SimpleNamespace(values=values, problem=problem)
     heavy, scale = slicing.with_warps(work, plain(), sample).quantiles[0, :2]
     np.testing.assert_allclose(stats.t(2).cdf(heavy), special.ndtr(warps.knots(128)), atol=0.005)
     np.testing.assert_array_equal(scale, warps.knots(128))
@@ -80,7 +83,7 @@ def test_stacking_changes_no_map():
     maps, normals = stacked([stretched, coarse, fine], np.ones(3) / 3, 4), rng.normal(size=(4, 20))
     for index, one in enumerate([stretched, coarse, fine]):
         pairs = zip(
-            maps.chart(np.full(20, index)).push(normals), chart_of(one).push(normals), strict=True
+            maps.chart(np.full(20, index)).push(normals), one.chart().push(normals), strict=True
         )
         for found, expected in pairs:
             np.testing.assert_allclose(found, expected, atol=1e-9)
@@ -108,6 +111,6 @@ def test_the_heaviest_combinations_are_listed_and_the_rest_pooled():
 def test_diverged_flows_do_not_wreck_the_weights():
     """Two equal modes under exact maps. In one, three flows in ten diverge, either way."""
     modes, is_lost = np.arange(2000) % 2, np.arange(2000) % 20 < np.arange(2000) % 2 * 6
-    starts, ends = np.where(is_lost, freezing._DIVERGED, 0), np.where(is_lost, -np.inf, 0)
-    jumps = freezing.Jumps(modes, modes, starts, ends, 0 * modes)
-    np.testing.assert_allclose(freezing._weights(np.ones(2) / 2, jumps), 0.5, atol=0.01)
+    starts, ends = np.where(is_lost, trials._DIVERGED, 0), np.where(is_lost, -np.inf, 0)
+    jumps = trials.Jumps(modes, modes, starts, ends, 0 * modes)
+    np.testing.assert_allclose(jumps.weights(np.ones(2) / 2), 0.5, atol=0.01)

@@ -3,7 +3,8 @@
 import numpy as np
 from problems import KEY, gaussians, mixture_of
 
-from raptor_jax.fit.maps import summits
+from raptor_jax.fit.maps.straightened import Straightened
+from raptor_jax.fit.maps.summits import SummitClimber
 from raptor_jax.fit.maps.work import Work
 from raptor_jax.fit.search.climbing import Ends
 
@@ -14,7 +15,7 @@ def recorded(work, known, points):
     """As if a climb had stopped at each point, and claimed to have converged."""
     points = np.transpose(points)
     ends = Ends(points, work.values(points), 0 * points, np.ones(points.shape[1], bool))
-    return summits._record(work, KEY, known, ends, None)
+    return SummitClimber(Straightened(work, None), KEY, None).record(known, ends, np.ones(2))
 
 
 def test_a_climb_that_stalled_is_taken_on_to_its_summit():

@@ -13,13 +13,13 @@ from problems import (
     gaussians,
     mixture_of,
     shaped,
+    surveyed,
 )
 
 from raptor_jax.fit import settings
 from raptor_jax.fit.mixture.rounds import run_rounds
 from raptor_jax.fit.mixture.seeding import add_peaks
 from raptor_jax.fit.search.peaks import Known
-from raptor_jax.fit.search.survey import search
 
 
 def test_one_component_grows_until_it_covers_a_ring():
@@ -46,8 +46,8 @@ def test_a_lacking_peak_gets_a_component_and_particles_even_if_no_slot_is_free(n
     truth = mixture_of([1, 0.1], [[0, 0], [12, 0]], [1, 0.5])
     problem = dataclasses.replace(gaussians(truth), sizes=settings.Sizes.of(2, 1, num_components))
     fit = fit_of(problem, known, draws_from(known, 128))
-    survey, _ = search(problem, KEY, Known(fit.student(problem), fit.log_z), truth.means.T)
-    fit = add_peaks(problem, fit, survey.peaks)
+    survey = surveyed(problem, Known(fit.student(problem), fit.log_z), truth.means.T)
+    fit = add_peaks(problem, fit, survey.found)
     (new,) = np.flatnonzero(fit.components.means[:, 0] > 6)
     np.testing.assert_allclose(fit.components.covariances[new], truth.covariances[1], atol=0.01)
     assert 0.1 / 1.1 < np.mean(fit.particles.positions[:, 0] > 6) < 0.5

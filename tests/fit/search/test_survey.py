@@ -4,33 +4,31 @@ import dataclasses
 
 import numpy as np
 import pytest
-from problems import KEY, RING_RADIUS, RING_WIDTH, gaussians, mixture_of, shaped, student
+from problems import KEY, RING_RADIUS, RING_WIDTH, gaussians, mixture_of, shaped, student, surveyed
 
 from raptor_jax.fit import settings
 from raptor_jax.fit.search.curvature import upright
 from raptor_jax.fit.search.peaks import Known, is_lacking, left_out
 from raptor_jax.fit.search.screening import alignment, screened_starts
-from raptor_jax.fit.search.survey import search
 
 TRUTH = mixture_of([0.6, 0.3, 0.1], [[0, 0], [12, 0], [-5, 9]], [1, 0.5, 0.3])
 FIRST = Known(student(mixture_of([1], [[0, 0]]), 1e4), np.log(0.6))
 
 
 @pytest.fixture
-def found():
-    return search(gaussians(TRUTH), KEY, FIRST, np.zeros((2, 1)))
+def survey():
+    return surveyed(gaussians(TRUTH), FIRST, np.zeros((2, 1)))
 
 
-def test_each_peak_is_listed_once_and_heaviest_first(found):
-    survey, is_exhausted = found
-    np.testing.assert_allclose(survey.peaks.points, TRUTH.means, atol=0.01)
-    np.testing.assert_allclose(np.exp(survey.peaks.log_masses), TRUTH.weights, rtol=0.02)
-    assert not is_exhausted
+def test_each_peak_is_listed_once_and_heaviest_first(survey):
+    np.testing.assert_allclose(survey.found.points, TRUTH.means, atol=0.01)
+    np.testing.assert_allclose(np.exp(survey.found.log_masses), TRUTH.weights, rtol=0.02)
+    assert not survey.is_exhausted
     assert survey.num_rounds > survey.num_dry >= settings.LEAST_CLIMBS / 128
 
 
-def test_only_the_peaks_that_the_mixture_misses_are_lacking(found):
-    peaks, problem = found[0].peaks, gaussians(TRUTH)
+def test_only_the_peaks_that_the_mixture_misses_are_lacking(survey):
+    peaks, problem = survey.found, gaussians(TRUTH)
     assert is_lacking(peaks, FIRST.log_z).tolist() == [False, True, True]
     assert left_out(problem, peaks, FIRST) == pytest.approx(0.4, abs=0.01)
     assert left_out(problem, peaks, Known(student(TRUTH), np.float64(0))) == 0
@@ -39,17 +37,17 @@ def test_only_the_peaks_that_the_mixture_misses_are_lacking(found):
 def test_a_ring_that_the_mixture_covers_does_not_keep_the_search_going():
     log_z = np.log((2 * np.pi) ** 1.5 * RING_RADIUS * RING_WIDTH)
     known = Known(student(mixture_of([1], [[0, 0]], 3.0)), log_z)
-    survey, is_exhausted = search(shaped("ring"), KEY, known, np.ones((2, 1)))
-    assert not is_exhausted
+    survey = surveyed(shaped("ring"), known, np.ones((2, 1)))
+    assert not survey.is_exhausted
     assert survey.num_dry == survey.num_rounds
-    assert 0 < (~survey.peaks.is_isolated).sum() <= settings.RIDGE_PEAKS
+    assert 0 < (~survey.found.is_isolated).sum() <= settings.RIDGE_PEAKS
 
 
 def test_many_starts_in_one_mode_do_not_stand_in_for_the_search():
     problem = gaussians(TRUTH)
     hints = problem.hints._replace(starts=np.random.default_rng(0).normal(size=(2, 448)))
-    survey, _ = search(dataclasses.replace(problem, hints=hints), KEY, FIRST, np.zeros((2, 1)))
-    assert len(survey.peaks.values) == 3
+    survey = surveyed(dataclasses.replace(problem, hints=hints), FIRST, np.zeros((2, 1)))
+    assert len(survey.found.values) == 3
 
 
 def peak_at_the_origin(scales):
