@@ -22,7 +22,7 @@ _TURNS = 30  # of a loop that does not say how many it takes
 def operations(equation: Any) -> float:
     """Of one primitive, less any blocks of its own."""
     name, atoms = equation.primitive.name, (*equation.invars, *equation.outvars)
-    shapes = [getattr(atom.aval, "shape", ()) for atom in atoms]
+    shapes: list[tuple[int, ...]] = [getattr(atom.aval, "shape", ()) for atom in atoms]
     sizes = list(map(math.prod, shapes))
     if name == "dot_general":
         summed = math.prod(shapes[0][i] for i in equation.params["dimension_numbers"][0][0])

@@ -171,7 +171,7 @@ def _rounds(chains: _Chains, most: int) -> bool:
         lower, middle, upper = np.quantile(values, [0.25, 0.5, 0.75])
         is_stray = values < middle - settings.STRAY * (upper - lower + 1)
         chains.keep((np.max(rates, 0) > settings.STUCK) & ~is_stray)
-        is_still = _is_still(old, new) and np.mean(rates) > settings.ACCEPTANCE / 2
+        is_still = _is_still(old, new) and float(np.mean(rates)) > settings.ACCEPTANCE / 2
         draws = chains.draws(1 + is_still)
         chains.maps = families.reshaped(work, chains.maps, draws, chains.num_modes)
         if is_still:

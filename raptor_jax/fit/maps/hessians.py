@@ -40,7 +40,7 @@ def root_of(precision: Array, offsets: Float[Array, "d n"]) -> Float[Array, "d d
 
 def lower_triangular(root: Float[Array, "d d"]) -> Float[Array, "d d"]:
     """Another root of the same covariance, which is never formed: it may be ill conditioned."""
-    upper = np.linalg.qr(root.T, "r")
+    upper = np.linalg.qr(root.T).R
     return upper.T * np.sign(np.diag(upper))
 
 

@@ -47,7 +47,7 @@ def slices(
 
 def window_about(work: Work, points: Float[Array, "d mode"]) -> Window:
     """With each seam where slices through these points of the modes are lowest."""
-    periods, middles = work.problem.periods, np.zeros(len(points))
+    periods, middles = np.asarray(work.problem.periods), np.zeros(len(points))
     turns = np.arange(work.problem.population) / work.problem.population
     for axis in np.flatnonzero(periods):
         moved = points[:, :, None].repeat(len(turns), 2)
