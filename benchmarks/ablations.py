@@ -34,21 +34,21 @@ _IN_8_DIMENSIONS = range(2, 110, 3)
 ABLATIONS = {
     "probing for the support": Ablation("settings.Sizes.max_probes", 0, "ordered", range(1)),
     "annealing": Ablation("settings.Sizes.max_stages", 1, "sensors_4", range(3)),
-    "climbs": Ablation("plan.add_peaks", lambda _, fit, __: fit, "two_scales_20", range(4)),
+    "climbs": Ablation("mixture.plan.add_peaks", lambda _, fit, __: fit, "two_scales_20", range(4)),
     "screening": Ablation(
         "settings.Sizes.screening_steps", lambda *_: 0, "curved", _IN_8_DIMENSIONS
     ),
     "Newton steps": Ablation(
         "search.curvature._newton_step", lambda _, slopes: 0 * slopes, "slivers", range(4)
     ),
-    "necks": Ablation("plan.with_neck", lambda _, *both: both, "funnel", range(20)),
-    "growth": Ablation("fit.growth.offspring", _barren, "banana", range(6)),
+    "necks": Ablation("mixture.plan.with_neck", lambda _, *both: both, "funnel", range(20)),
+    "growth": Ablation("mixture.growth.offspring", _barren, "banana", range(6)),
     "flattened allocation": Ablation("settings.FLATNESS", 1.0, "banana", range(6)),
     "bridged weights": Ablation(
-        "fit.weighing.region_levels", lambda *x: 0 * x[2] + x[3], "loh_low_budget", range(100)
+        "mixture.weighing.region_levels", lambda *x: 0 * x[2] + x[3], "loh_low_budget", range(100)
     ),
     "shrinkage by halves": Ablation(
-        "fit.refit._trust", lambda *_: np.ones((1, 1, 1)), "log_gamma_30", range(2)
+        "mixture.refit._trust", lambda *_: np.ones((1, 1, 1)), "log_gamma_30", range(2)
     ),
     "the gradient move": Ablation("settings.GRADIENT_DIMENSION", math.inf, "twisted_40", range(2)),
     "bent paths": Ablation("settings.BENDS", 0, "banana", range(6)),

@@ -17,7 +17,10 @@ from benchmarks.problems import (
     galaxies,
     hierarchy,
     orbit,
+    scales,
     sensors,
+    series,
+    shrinkage,
     simple,
     wells,
     wide,
@@ -136,8 +139,18 @@ WIDE: dict[str, Callable[[], Case]] = {
     "students_200": lambda: from_target(rj.targets.many_students(200), [range(10)]),
     "two_skewed_500": wide.two_skewed_modes,
 }
+UNBOXED: dict[str, Callable[[], Case]] = {
+    "centred_schools": scales.schools,
+    "groups_1000": scales.groups,
+    "crossed": scales.crossed,
+    "local_level": scales.local_level,
+    "horseshoe": shrinkage.horseshoe,
+}
 CASES: dict[str, Callable[[], Case]] = {
     **BOXED,
+    **UNBOXED,
+    "two_phases_100": lambda: series.two_phases(100),
+    "two_phases_500": lambda: series.two_phases(500),
     **WIDE,
     "coupled_wells_32": wells.coupled_wells,
     "turned_wells_32": lambda: wells.coupled_wells(angle=0.5),

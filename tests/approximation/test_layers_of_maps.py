@@ -6,6 +6,7 @@ import numpy as np
 from monte_carlo import assert_mean
 
 from raptor_jax.approximation import warps
+from raptor_jax.approximation.conditional import NUM_KNOTS, SPACING, Funnel
 from raptor_jax.approximation.maps import Maps
 from raptor_jax.approximation.product import Wells
 
@@ -21,9 +22,34 @@ def random_maps(seed, dimension=4, size=3, rank=2):
     return Maps(np.ones(size) / size, centres, scales, directions, stretches, quantiles, wells)
 
 
+def through_funnel(seed):
+    """A dense map of two hubs and two leaves, the second of which depends on the first."""
+    rng, knots = np.random.default_rng(seed), SPACING * (np.arange(NUM_KNOTS) - NUM_KNOTS // 2)
+    columns = np.vstack([np.zeros((2, 2)), np.eye(2) + np.triu(rng.normal(size=(2, 2)), 1)])
+    shares, pulls = rng.dirichlet(np.ones(3), 2)[:, :2], rng.normal(size=(2, 2))
+    law = shares, pulls, np.tril(rng.normal(size=(2, 2)), -1), np.eye(2)
+    tables, rows = np.outer([-2, 1], knots), np.linalg.pinv(columns)
+    funnel = Funnel(rng.normal(size=4) / 4, np.arange(2), tables, rows, columns, *law)
+    root = np.eye(4) / 4 + np.tril(rng.normal(size=(4, 4)), -1) / 8
+    return Maps.diagonal(funnel.origin, np.ones(4))._replace(funnel=funnel).with_root(root)
+
+
 @hypothesis.given(st.integers(0, 2**32))
-def test_a_map_inverts_and_its_density_has_its_jacobian(seed):
-    maps, rng = random_maps(seed), np.random.default_rng(seed)
+def test_the_misfit_through_a_funnel_is_the_gradient_of_log_p_over_q(seed):
+    chart, normals = through_funnel(seed).chart(), np.random.default_rng(seed).normal(size=(4, 3))
+
+    def log_ratio(normals):
+        points, log_q = chart.push(normals)
+        return np.sin(points).sum(0) - log_q
+
+    steps = 1e-6 * np.eye(4)[..., None]
+    expected = [(log_ratio(normals + step) - log_ratio(normals - step)) / 2e-6 for step in steps]
+    np.testing.assert_allclose(chart.misfit(normals, np.cos), expected, atol=1e-5)
+
+
+@hypothesis.given(st.integers(0, 2**32), st.sampled_from([random_maps, through_funnel]))
+def test_a_map_inverts_and_its_density_has_its_jacobian(seed, family):
+    maps, rng = family(seed), np.random.default_rng(seed)
     chart, normals = maps.chart(np.arange(3)), 3 * rng.normal(size=(4, 3))
     points, log_q = chart.push(normals)
     np.testing.assert_allclose(chart.pull(points), normals, atol=1e-8)

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from raptor_jax.diagnostics.advice import describe_search, share_uncovered
+from raptor_jax.diagnostics.advice import describe_search, is_rising, share_uncovered
 from raptor_jax.fit.outcome import Notes
 
 
@@ -28,3 +28,9 @@ def test_a_high_ratio_counts_only_if_many_chains_never_reach_it():
     log_ratios[0] = 20
     assert share_uncovered(log_ratios) == pytest.approx(0.1)
     assert share_uncovered(log_ratios.T) == 0
+
+
+def test_chains_that_still_climb_are_told_from_settled_ones():
+    settled = np.random.default_rng(0).normal(size=(32, 200))
+    assert not is_rising(settled)
+    assert is_rising(settled + np.linspace(0, 2, 200))

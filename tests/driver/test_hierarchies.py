@@ -1,0 +1,66 @@
+"""Small models of everyday kinds, with their own priors and no box, against exact answers."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from monte_carlo import LIMIT, assert_mean, assert_moments
+from schools import assert_schools
+
+import raptor_jax as rj
+from benchmarks.problems import scales, series
+
+
+def assert_right(case, result):
+    answers, (value, error) = case.answers(), result.log_evidence()
+    assert result.warnings == []
+    assert_moments(case.quantities(result.draws), answers.mean, answers.deviation)
+    assert abs(value - answers.log_evidence) < LIMIT * error < 0.1
+
+
+@pytest.mark.parametrize("is_double", [False, True])
+def test_centred_schools_reach_down_the_neck(is_double):
+    with jax.enable_x64(is_double):
+        result = scales.schools().sample(0)
+        assert_schools(result, result.draws["scales"][..., 0])
+
+
+@pytest.mark.parametrize(
+    "case",
+    [scales.groups(150), scales.crossed(), scales.local_level(50)],
+    ids=["half-Cauchy groups", "uniform crossed effects", "inverse-gamma state space"],
+)
+def test_scales_and_evidence_match_quadrature(case):
+    with jax.enable_x64():
+        assert_right(case, case.sample(0, num_draws=400))
+
+
+def test_two_phases_of_a_long_series_are_weighed():
+    case = series.two_phases(140)
+    result = case.sample(0, num_draws=200)
+    assert_right(case, result)
+    assert len(result.modes().weights) == 2
+    assert_mean(result.mode == 0, 0.7)
+
+
+def test_a_periodic_coordinate_leaves_the_wells_on():
+    def logdensity_fn(x):
+        return jnp.sum(6 * x[1:] ** 2 - x[1:] ** 4) + 3 * jnp.cos(x[0] - np.pi)
+
+    upper, is_angle = np.append(np.pi, np.full(12, 5.0)), np.arange(13) == 0
+    options = {"periodic": is_angle, "num_draws": 200, "progress": False}
+    result = rj.sample(0, logdensity_fn, bounds=(-upper, upper), **options)
+    assert result.warnings == []
+    assert "wells" in repr(result).lower()
+    assert_mean(result.draws > 0, 0.5)
+    assert_mean(np.cos(result.draws[..., 0]), -0.809985)  # I_1(3) / I_0(3)
+
+
+def test_a_gradient_that_cannot_be_traced_is_reported():
+    def logdensity_fn(x):
+        return -jax.lax.while_loop(lambda total: total < 0, lambda total: total + 1, x @ x) / 2
+
+    result = rj.sample(0, logdensity_fn, np.zeros(2), num_draws=200, progress=False)
+    assert "gradient was not used" in repr(result)
+    assert "while_loop" in repr(result)
+    assert_moments(result.draws, 0, 1)
