@@ -84,10 +84,9 @@ def crossed(num_rows: int = 12, num_columns: int = 6) -> Case:
 
     def logdensity_fn(x: Position) -> jax.Array:
         means = x["mean"] + x["rows"][row] + x["columns"][column]
-        parts = zip(
-            (x["rows"], x["columns"], y - means, x["mean"]), (*x["scales"], 10), strict=True
-        )
-        return prior + sum(norm.logpdf(part, 0, scale).sum() for part, scale in parts)
+        parts = zip((x["rows"], x["columns"], y - means), x["scales"], strict=True)
+        terms = sum(norm.logpdf(part, 0, scale).sum() for part, scale in parts)
+        return prior + norm.logpdf(x["mean"][0], 0, 10) + terms
 
     def marginal(*scales: float) -> float:
         if max(scales) > 100:

@@ -43,10 +43,8 @@ def horseshoe() -> Case:
         (overall, slab, noise), beta = x["shared"], x["z"] * _deviations(x["local"], x["shared"])
         priors = cauchy.logpdf(overall, 0, GLOBAL_SCALE) + norm.logpdf(noise, 0, 2)
         priors += gamma.logpdf(1 / slab, SLAB[0], scale=1 / SLAB[1]) - 2 * jnp.log(slab)
-        priors += (norm.logpdf(x["z"]) + cauchy.logpdf(x["local"])).sum()
-        return (
-            priors + (NUM_PREDICTORS + 2) * np.log(2) + norm.logpdf(y, design @ beta, noise).sum()
-        )
+        priors += (norm.logpdf(x["z"]) + cauchy.logpdf(x["local"]) + np.log(2)).sum()
+        return priors + 2 * np.log(2) + norm.logpdf(y, design @ beta, noise).sum()
 
     def quantities(draws: dict[str, np.ndarray]) -> np.ndarray:
         return _judged(draws["z"] * _deviations(draws["local"], draws["shared"]))

@@ -78,9 +78,10 @@ def test_a_short_run_has_a_low_effective_size():
 
 
 def test_chains_that_never_cross_are_not_trusted_for_weights():
-    _, text = warned("rings", num_components=2)
+    result, text = warned("rings", num_components=2)
+    assert result.warnings[0].startswith("The chains disagree: R-hat is above 1.05 for")
     assert "the weights reflect where the chains started" in text
-    assert "R-hat is above 1.05 for" in text
+    assert result.log_evidence().error == np.inf
 
 
 def test_mass_that_the_mixture_cannot_cover_is_reported():

@@ -34,7 +34,7 @@ def test_files_as_people_save_them_give_one_table(tmp_path, contents):
 
 def test_decimal_commas_are_never_guessed(tmp_path):
     contents = PLAIN.replace(",", ";").replace("1.5", "1,500")
-    with pytest.raises(ValueError, match="height on line 2 is '1,500'.*--decimal ,"):
+    with pytest.raises(ValueError, match=r"height on line 2 is '1,500'.*--decimal ,"):
         read(tmp_path, contents)
     assert read(tmp_path, contents, ",").numbers[0, 0] == 1.5
 

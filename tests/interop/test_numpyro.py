@@ -7,9 +7,11 @@ import numpy as np
 import pytest
 from monte_carlo import LIMIT, assert_mean, assert_moments
 from quick_compilation import quick_compilation  # noqa: F401
+from schools import assert_schools
 from scipy import special, stats
 
 import raptor_jax as rj
+from benchmarks.problems.scales import EFFECTS, ERRORS
 
 numpyro = pytest.importorskip("numpyro")
 
@@ -226,3 +228,13 @@ def normal():
 def test_what_cannot_be_sampled_is_refused(function, options, message):
     with pytest.raises((TypeError, ValueError), match=message):
         sample_model(0, function, **options)
+
+
+def test_centred_schools_reach_down_the_neck():
+    def schools():
+        mu, tau = numpyro.sample("mu", dist.Normal(0, 5)), numpyro.sample("tau", dist.HalfCauchy(5))
+        theta = numpyro.sample("theta", dist.Normal(mu, tau).expand([8]))
+        numpyro.sample("y", dist.Normal(theta, ERRORS), obs=EFFECTS)
+
+    result = sample_model(0, schools, progress=False)
+    assert_schools(result, result.draws["tau"])

@@ -7,7 +7,10 @@ import numpy as np
 import pytest
 from monte_carlo import LIMIT, assert_mean
 from quick_compilation import quick_compilation  # noqa: F401
+from schools import assert_schools
 from scipy import stats
+
+from benchmarks.problems.scales import EFFECTS, ERRORS
 
 pm = pytest.importorskip("pymc")
 sample_model = importlib.import_module("raptor_jax.interop.pymc").sample_model
@@ -86,3 +89,11 @@ def test_the_example_weighs_both_signs_alike():
     result = importlib.import_module("examples.pymc_factor").main(is_quick=True)
     modes = result.modes()
     assert len(modes.weights) == 2 and np.all(abs(modes.weights - 0.5) < LIMIT * modes.errors)
+
+
+def test_centred_schools_reach_down_the_neck():
+    with pm.Model():
+        theta = pm.Normal("theta", pm.Normal("mu", 0, 5), pm.HalfCauchy("tau", 5), shape=8)
+        pm.Normal("y", theta, ERRORS, observed=EFFECTS)
+        result = sample_model(0, progress=False)
+    assert_schools(result, result.draws["tau"])
