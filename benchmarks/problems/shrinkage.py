@@ -19,7 +19,8 @@ from benchmarks.measures import Answers
 
 NUM_ROWS, NUM_PREDICTORS, GLOBAL_SCALE, SLAB = 60, 20, 0.05, (2.0, 8.0)
 """The slab's variance is inverse gamma, with that shape and scale."""
-_BINS, _BATCH, _ROUNDS, _BATCHES = 32, 20_000, 6, 20
+_BINS, _BATCH, _ROUNDS, _BATCHES = 32, 20_000, 10, 20
+_CLIPPED = 300  # of the largest weights, while learning, so that no few draws decide the proposal
 
 
 @functools.cache
@@ -97,8 +98,8 @@ def _answers() -> Answers:
     chances = np.tile(first / first.sum(), (NUM_PREDICTORS + 3, 1))
     for _ in range(_ROUNDS):
         bins, logs, _ = _weighted(rng, chances)
-        shares = special.softmax(logs)
-        chances = 0.4 * chances + 0.6 * np.array([np.bincount(x, shares, _BINS) for x in bins.T])
+        shares = special.softmax(np.minimum(logs, np.sort(logs)[-_CLIPPED]))
+        chances = 0.3 * chances + 0.7 * np.array([np.bincount(x, shares, _BINS) for x in bins.T])
     batches = (_weighted(rng, chances)[1:] for _ in range(_BATCHES))
     logs, beta = map(np.concatenate, zip(*batches, strict=True))
     shares, values = special.softmax(logs), _judged(beta)
