@@ -97,7 +97,7 @@ RECIPES = {name: Recipe(_noncentred(name, *sites)) for name, sites in _NONCENTRE
     ),
     "GLMM_Poisson_data-GLMM_Poisson_model": Recipe(smoothed.poisson_trend),
     "election88-election88_full": Recipe(smoothed.election, num_draws=2500),
-    "mcycle_splines-accel_splines": Recipe(smoothed.splines, True),
+    "mcycle_splines-accel_splines": Recipe(smoothed.splines, num_draws=2500),
     "Mh_data-Mh_model": Recipe(num_draws=20000),
     "dugongs_data-dugongs_model": Recipe(is_dense=True),
     "sir-sir": Recipe(

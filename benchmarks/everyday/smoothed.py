@@ -63,22 +63,50 @@ def poisson_trend(data: Data) -> None:
     sample("C", dist.Poisson(jnp.exp(rows @ values)), obs=counts)
 
 
-def splines(data: Data) -> None:
-    """Only the mean's coefficients are changed: given all else, they are exactly Gaussian."""
-    half_t = dist.FoldedDistribution(dist.StudentT(3, 0, 36))
-    scale, other = sample("sds_1_1", half_t), sample("sds_sigma_1_1", half_t)
-    z = sample("zs_sigma_1_1", dist.Normal(0, 1).expand([data["knots_sigma_1"]]))
-    logs = sample("Intercept_sigma", dist.StudentT(3, 0, 10)) + data["Zs_sigma_1_1"] @ (other * z)
-    noise = jnp.exp(logs + data["Xs_sigma"] @ flat("bs_sigma", 1))
+def _log_noises(data: Data, rows: np.ndarray, others: np.ndarray) -> np.ndarray:
+    """Working responses for the noise's spline, by Fisher scoring under penalties that EM learns."""
+    y, penalties = data["Y"], np.full(2, 0.01)
+    logs = np.full(len(y), np.log(y.std()))
 
-    rows = jnp.column_stack([jnp.ones(data["N"]), data["Xs"], scale * data["Zs_1_1"]])
-    weighted = rows.T / noise[None] ** 2
-    prior = jnp.diag(jnp.array([0.0, 0.0] + [1.0] * data["knots_1"]))
-    values = _coefficients("free", weighted @ rows + prior, weighted @ data["Y"])
-    deterministic("bs", values[1:2])
-    factor("level", dist.StudentT(3, -13, 36).log_prob(deterministic("Intercept", values[0])))
-    factor("knots", dist.Normal(0, 1).log_prob(deterministic("zs_1_1", values[2:])).sum())
-    sample("Y", dist.Normal(rows @ values, noise), obs=data["Y"])
+    def fitted(index: int, rows: np.ndarray, weights: np.ndarray, y: np.ndarray) -> tuple:
+        prior = np.diag(np.where(np.arange(len(rows.T)) < 2, 0, penalties[index]))
+        covariance = np.linalg.inv(rows.T * weights @ rows + prior)
+        values = covariance @ (rows.T @ (weights * y))
+        penalties[index] = 1 / (values**2 + np.diag(covariance))[2:].mean()
+        return rows @ values, ((rows @ covariance) * rows).sum(1)
+
+    for _ in range(100):
+        means, variances = fitted(0, rows, np.exp(-2 * logs), y)
+        working = logs + (((y - means) ** 2 + variances) * np.exp(-2 * logs) - 1) / 2
+        logs = (logs + fitted(1, others, np.full(len(y), 2.0), working)[0]) / 2
+    return working
+
+
+def splines(data: Data) -> None:
+    """Given all else the mean's coefficients are exactly Gaussian, and the noise's nearly so."""
+    parts = {
+        x: np.column_stack([np.ones(data["N"]), data[f"Xs{x}"], data[f"Zs{x}_1_1"]])
+        for x in ("", "_sigma")
+    }
+
+    def smooth(part: str, level: dist.Distribution, weights: jax.Array, y: jax.Array) -> jax.Array:
+        scale = sample(f"sds{part}_1_1", dist.FoldedDistribution(dist.StudentT(3, 0, 36)))
+        is_knot = np.arange(len(parts[part].T)) >= 2
+        rows = parts[part] * jnp.where(is_knot, scale, 1)[None]
+        weighted = rows.T * weights[None]
+        values = _coefficients(
+            f"free{part}", weighted @ rows + np.diag(1.0 * is_knot), weighted @ y
+        )
+        deterministic(f"bs{part}", values[1:2])
+        prior = level.log_prob(deterministic(f"Intercept{part}", values[0]))
+        knots = dist.Normal(0, 1).log_prob(deterministic(f"zs{part}_1_1", values[2:]))
+        factor(f"prior{part}", prior + knots.sum())
+        return rows @ values
+
+    working = _log_noises(data, *parts.values())
+    logs = smooth("_sigma", dist.StudentT(3, 0, 10), np.full(data["N"], 2.0), working)
+    means = smooth("", dist.StudentT(3, -13, 36), jnp.exp(-2 * logs), data["Y"])
+    sample("Y", dist.Normal(means, jnp.exp(logs)), obs=data["Y"])
 
 
 def radon_slopes(data: Data) -> None:

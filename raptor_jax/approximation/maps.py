@@ -1,9 +1,9 @@
 """A mixture of transport maps: each mode is a standard normal z, carried through some layers.
 
-    x = funnel(frame(centre + scales * linear(warp(z))))
+    x = conditional(frame(centre + scales * linear(warp(z))))
 
 `warp` bends each coordinate. `linear` is of low rank, or dense. The frame of any wells and the
-funnel are shared by all modes. Each component is cut off at the edge of its own region, so only
+conditional layer are shared by all modes. Each component is cut off at the edge of its own region, so only
 one map is evaluated at any point (compare Parno and Marzouk, 2018).
 """
 
@@ -13,11 +13,11 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from raptor_jax.approximation import warps
-from raptor_jax.approximation.conditional import Funnel
+from raptor_jax.approximation.conditional import Conditional
 from raptor_jax.approximation.linear import Dense, Diagonal, LowRank
 from raptor_jax.approximation.product import Wells
 from raptor_jax.approximation.protocol import Chart, Layer
-from raptor_jax.base.backend import Array, in_pieces, namespace
+from raptor_jax.base.backend import Array, finite_or_lowest, in_pieces, namespace, softmax
 from raptor_jax.mixture.gaussian import Mixture
 from raptor_jax.space.periodic import Window
 
@@ -40,7 +40,7 @@ class Maps(NamedTuple):
     roots: Float[Array, "K d d"] | None = None
     inverse_roots: Float[Array, "K d d"] | None = None
     """Dense matrices of determinant one, in place of any stretches."""
-    funnel: Funnel | None = None
+    conditional: Conditional | None = None
     window: Window | None = None
     """The one turn of each periodic coordinate that the maps cover."""
 
@@ -71,7 +71,7 @@ class Maps(NamedTuple):
     def shared_layers(self) -> tuple[Layer, ...]:
         wells = self.wells
         frame = () if wells is None else (Dense(wells.frame[None], wells.inverse[None], _ONLY),)
-        return *frame, *(() if self.funnel is None else (self.funnel,))
+        return *frame, *(() if self.conditional is None else (self.conditional,))
 
     def regions(self, points: Float[Array, "d n"]) -> Int[Array, " n"]:
         """The component whose Gaussian, with no warp and no weight, is highest at each point.
@@ -142,6 +142,14 @@ class Maps(NamedTuple):
         points = points if self.window is None else self.window.unrolled(points)
         chart = self.chart(regions := self.regions(points))
         return chart.push(chart.pull(points))[1] + namespace(self).log(self.weights)[regions]
+
+    def responsibilities(self, points: Float[Array, "d n"]) -> Float[Array, "K n"]:
+        """As if no component were cut off. In NumPy."""
+        points = points if self.window is None else self.window.unrolled(points)
+        pieces, owners = self.pieces, np.arange(len(self.weights), dtype=np.int32)
+        charts = (self.chart(owner[None], pieces) for owner in owners)
+        terms = np.stack([chart.push(chart.pull(points))[1] for chart in charts])
+        return softmax(finite_or_lowest(terms + np.log(self.weights)[:, None]))
 
     def mixture(self) -> Mixture:
         """Gaussians with the maps' means and covariances but for any funnel, as NumPy arrays."""

@@ -12,7 +12,14 @@ from raptor_jax.base.backend import Array
 class Approximation(Protocol):
     """A normalised density q: `mixture.student.StudentMixture`, or `maps.Maps`."""
 
+    @property
+    def weights(self) -> Float[Array, " K"]:
+        """Of its components. An empty slot has none."""
+
     def logdensity(self, points: Float[Array, "d n"]) -> Float[Array, " n"]: ...
+
+    def responsibilities(self, points: Float[Array, "d n"]) -> Float[Array, "K n"]:
+        """Each component's probability, given the point."""
 
 
 class Layer(Protocol):
@@ -46,6 +53,12 @@ class Chart(NamedTuple):
         for layer in reversed(self.layers):
             points = layer.pull(points)
         return points
+
+    def score(self, normals: Array, gradients: Array) -> Float[Array, "d n"]:
+        """As a layer's, for linear layers."""
+        for layer in reversed(self.layers):
+            gradients = layer.score(normals, gradients)
+        return gradients
 
     def misfit(self, normals: Array, gradient_fn: Callable[[Array], Array]) -> Float[Array, "d n"]:
         """The gradient of log p - log q by the normals. `gradient_fn` is that of log p."""

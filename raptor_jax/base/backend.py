@@ -6,6 +6,7 @@ So they are written once, with fixed shapes and masks, against the helpers here.
 """
 
 import functools
+import operator
 from collections.abc import Callable
 from types import ModuleType
 from typing import Any, ParamSpec, TypeAlias, TypeVar
@@ -102,6 +103,25 @@ def repeat(count: int, body: Callable[[Array, T], T], carry: T) -> T:
     for index in range(count):
         carry = body(index, carry)
     return carry
+
+
+def scan(body: Callable, carry: T, rows: Tree, reverse: bool = False) -> tuple[T, Tree]:
+    """As `lax.scan`."""
+    if namespace(carry, rows) is jnp:
+        return lax.scan(body, carry, rows, reverse=reverse)
+    outputs, sign = [], -1 if reverse else 1
+    for index in range(len(jax.tree.leaves(rows)[0]))[::sign]:
+        carry, output = body(carry, jax.tree.map(operator.itemgetter(index), rows))
+        outputs.append(output)
+    return carry, jax.tree.map(lambda *leaves: np.stack(leaves), *outputs[::sign])
+
+
+def with_row(array: Array, index: Array, row: Array) -> Array:
+    """NumPy writes in place, so the caller must not use `array` again."""
+    if namespace(array, index, row) is jnp:
+        return array.at[index].set(row)
+    array[index] = row
+    return array
 
 
 def choose(mask: Array, chosen: T, other: T) -> T:

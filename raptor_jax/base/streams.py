@@ -88,6 +88,16 @@ def to_normal(uniforms: Array) -> Array:
     return math.sqrt(2) * special.erfinv(2 * uniforms - 1)
 
 
+def to_quick_normal(uniforms: Array) -> Array:
+    """As `to_normal`, with float32's accuracy and tails, in a third of float64's time."""
+    if uniforms.dtype == np.float32:
+        return to_normal(uniforms)
+    centred = 2 * uniforms - 1
+    rounded = centred.astype(np.float32).clip(2.0**-24 - 1, 1 - 2.0**-24)
+    normals = math.sqrt(2) * jax.scipy.special.erfinv(rounded)
+    return normals.astype(uniforms.dtype) + (centred - rounded)  # so that no two are tied
+
+
 def uniform(key: Array, shape: tuple[int, ...], dtype: Any) -> Array:
     counter = namespace(key).arange(math.prod(shape), dtype=np.uint32)
     return to_uniform(threefry((key[0], key[1]), counter, ~counter), dtype).reshape(shape)

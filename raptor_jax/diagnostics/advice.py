@@ -26,6 +26,7 @@ _MAX_LACK = 0.01  # below this, the errors are widened enough to cover what is u
 _MORE_BUDGET, _LEAST_BUDGET = 4, 2000  # times the last; and for each dimension, for one mode
 _SURE, _LEAST_RISE = 5.0, 0.25  # a rise in log density: in standard errors, and in its deviations
 _MAX_EVIDENCE_ERROR = 0.2
+_USUAL_DRAWS, _SHORT_EXCESS = 1000, 10  # the default; beyond an R-hat of 1.4, chains may be stuck
 _LONG_ENOUGH = 50  # draws of a chain, for a verdict on it
 _USE_FLOAT64 = 'switch on float64 with jax.config.update("jax_enable_x64", True).'
 
@@ -123,12 +124,18 @@ def advise(figures: Figures, layout: Layout, shape: tuple[int, int]) -> list[str
         causes += _on_coverage(figures)
     if not (failure := " ".join(_on_failure(figures, layout, shape))):
         return [*causes, *_on_accuracy(figures, layout, shape, has_cause=bool(causes))]
-    return [f"{failure} {_remedy(layout, has_cause=bool(causes))}", *causes]
+    return [f"{failure} {_remedy(figures, layout, shape, bool(causes))}", *causes]
 
 
-def _remedy(layout: Layout, has_cause: bool) -> str:
+def _remedy(figures: Figures, layout: Layout, shape: tuple[int, int], has_cause: bool) -> str:
     if has_cause:
         return "The next warning gives the likely cause."
+    # R-hat squared, less one, falls as one over the length of chains that are merely short.
+    is_frozen, is_rare, _ = _is_unmixed(figures, shape)
+    excess = np.nanmax(figures.parameters.rhat**2 - 1, initial=0) / (_MAX_RHAT**2 - 1)
+    is_short = excess * shape[1] < _USUAL_DRAWS and excess < _SHORT_EXCESS
+    if is_short and not (figures.is_rising or is_frozen.any() or is_rare.any()):
+        return f"They are too short for how slowly they move: raise num_draws to {_USUAL_DRAWS:,}."
     if layout.dtype == np.float32:
         return f"The precision of float32 may be the cause: {_USE_FLOAT64}"
     return "Raise effort to 4, for a longer warm-up and more steps between draws."
@@ -307,7 +314,9 @@ def _on_accuracy(
             f"The effective sample size is below {_MIN_SIZE} for "
             f"{_listed(names, is_low, -sizes, '.0f')}. Raise num_draws."
         )
-    if figures.evidence.error > _MAX_EVIDENCE_ERROR and not has_cause:
+    # With one mode the draws do not rest on the fit, and the evidence's own error says the rest.
+    has_modes = (figures.modes.mean > _MIN_WEIGHT).sum() > 1
+    if figures.evidence.error > _MAX_EVIDENCE_ERROR and has_modes and not has_cause:
         yield (
             f"The mixture fits the target poorly: the log evidence has an error of "
             f"{figures.evidence.error:.2g}, and mode weights may be off too. Raise effort."

@@ -60,7 +60,7 @@ class Doubts(NamedTuple):
     effective_size: Array
     """Kish's."""
     lack: Array
-    """As in `warmup.budget.answer.Answer`."""
+    """As in `fit.budget.answer.Answer`."""
     cap: Array
     quarters: Quarters
     """Of each draw."""

@@ -13,11 +13,11 @@ from raptor_jax.driver.compiling import Batches, Program, run_batches
 from raptor_jax.driver.inputs import Domain
 from raptor_jax.driver.job import Job
 from raptor_jax.driver.programs import Course, Data
-from raptor_jax.fit.modes import Partition
+from raptor_jax.fit.annealing import Tempering
+from raptor_jax.fit.labelling.modes import Partition
 from raptor_jax.fit.problem import Problem
 from raptor_jax.fit.search.climbing import Ends
 from raptor_jax.fit.search.starts import Probe
-from raptor_jax.fit.tempering import Tempering
 from raptor_jax.samplers.frozen import Chunk, Packed
 from raptor_jax.samplers.state import State
 from raptor_jax.samplers.transported import transport_of
@@ -87,7 +87,7 @@ def bind(job: Job, data: Data, call: Call | None, is_differentiable: bool) -> Pr
         return Ends(*ends), steps_taken
 
     def differentiate(points: Array, scales: Array) -> Sequence[Array]:
-        if setup.is_blocked:
+        if setup.is_blocked or (is_differentiable and not problem.affords_mixture):
             return search(programs.slopes, (points, scales))
         return climb(1, points, scales, 0 * scales)[0][1:3]  # one program fewer to compile
 

@@ -35,12 +35,15 @@ _CPU_OPTIONS: tuple[dict[str, Any], ...] = (
 class Program:
     """A function compiled once for each signature. Its first `num_static` arguments are static.
 
+    One that `is_brief` runs so little that XLA need not optimise it.
     Inside a caller's trace, use `inline` instead of calling it.
     """
 
-    def __init__(self, function: Callable[..., Any], num_static: int = 0) -> None:
+    def __init__(
+        self, function: Callable[..., Any], num_static: int = 0, is_brief: bool = False
+    ) -> None:
         self._jitted = jax.jit(function, static_argnums=range(num_static))
-        self._num_static = num_static
+        self._num_static, self._is_brief = num_static, is_brief
         self._compiled: dict[Hashable, Future] = {}
         self.trace = full_precision(self._jitted.trace)
         self.inline = full_precision(self._jitted)
@@ -70,7 +73,7 @@ class Program:
         signature = args[: self._num_static], structure, types
         if signature not in self._compiled:
             lowered, options = self.trace(*args).lower(), _options()
-            if options and jax.config.read("jax_disable_most_optimizations"):
+            if options and (self._is_brief or jax.config.read("jax_disable_most_optimizations")):
                 options = options | {"xla_backend_optimization_level": 0}
             self._compiled[signature] = in_background(lowered.compile, options)
         return self._compiled[signature]

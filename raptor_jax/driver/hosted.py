@@ -26,10 +26,9 @@ from raptor_jax.driver.result import Result, finish
 from raptor_jax.driver.stores import Store
 from raptor_jax.driver.waiting import fetch, in_background
 from raptor_jax.fit import plan
-from raptor_jax.fit.mixture.plan import fit_mixture
+from raptor_jax.fit.labelling.modes import Partition
 from raptor_jax.fit.mixture.seeding import first_fit
 from raptor_jax.fit.mixture.state import to_state
-from raptor_jax.fit.modes import Partition
 from raptor_jax.fit.outcome import Frozen
 from raptor_jax.fit.problem import Problem
 from raptor_jax.fit.search.starts import Probe, probe
@@ -60,7 +59,7 @@ def sample_hosted(job: Job, is_shown: bool, folder: str | os.PathLike | None) ->
 def warm_up_hosted(job: Job, is_shown: bool) -> tuple[Frozen, bool]:
     """Warm-up alone, for callers that run `jumping_raptor`. Also says if it uses gradients."""
     with _hosting(job, is_shown) as host:
-        return _warm_up(host, Store(job), fit_mixture)
+        return _warm_up(host, Store(job), plan.fit_for_core)
 
 
 class _Host(NamedTuple):
@@ -125,9 +124,9 @@ def _compile_ahead(job: Job, problem: Problem, found: Probe) -> None:
     dtype, data = job.domain.layout.dtype, job.data
     points = found.points.astype(dtype)
     steps = np.int32(1)
-    job.programs.climb.prepare(job.setup, problem.is_differentiable, data, *[points] * 3, steps)
-    if problem.is_differentiable and not plan.affords_mixture(problem):
+    if problem.is_differentiable and not problem.affords_mixture:
         return
+    job.programs.climb.prepare(job.setup, problem.is_differentiable, data, *[points] * 3, steps)
     fit = first_fit(problem, found)
     fit = fit._replace(particles=take(fit.particles, slice(problem.population)))
     state = to_state(problem, fit, job.key, is_flattened=True)
@@ -171,19 +170,18 @@ def _sample(host: _Host, store: Store) -> None:
         count = min(math.ceil(_GROUP_SECONDS * count / seconds), most, left)
         # The device works on the next group while the host files this one.
         running = in_background(run_group, state, count) if is_overlapped and left else None
-        for (moved, packed, draws), aux in zip(outputs, _aux_of(host, outputs), strict=True):
-            chunk = packed.unpack()
+        chunks = [packed.unpack() for _, packed, _ in outputs]
+        kept = [records.keep(chunk, x[2]) for chunk, x in zip(chunks, outputs, strict=True)]
+        for (moved, *_), chunk, own in zip(outputs, chunks, _with_aux(host, kept), strict=True):
             totals = records.add_chunk(store.totals, chunk, course.stride, job.has_aux)
-            store.append(records.keep(chunk, draws, aux), moved, totals)
+            store.append(own, moved, totals)
         progress.sampled(store.num_draws)
 
 
-def _aux_of(host: _Host, outputs: list[tuple]) -> list[Tree]:
+def _with_aux(host: _Host, kept: list[records.Kept]) -> list[records.Kept]:
     if not host.job.keeps_aux:
-        return [None] * len(outputs)
-    positions = np.stack([draws.position for *_, draws in outputs])
-    (aux,) = run_batches(
-        Batches(host.job.programs.aux, lambda x: (host.local_data, x), (positions,))
-    )
+        return kept
+    stacks = np.stack([x.position for x in kept]), np.stack([x.logdensity for x in kept])
+    (aux,) = run_batches(Batches(host.job.programs.aux, lambda *x: (host.local_data, *x), stacks))
     host.check()
-    return [take(aux, index) for index in range(len(outputs))]
+    return [own._replace(aux=take(aux, index)) for index, own in enumerate(kept)]

@@ -128,6 +128,6 @@ class Job:
         sizes = [leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(self.draw_shapes)]
         return self.num_chains * self.num_draws * sum(sizes)
 
-    def aux(self, position: Array) -> Tree:
+    def aux(self, position: Array, logdensity: Array) -> Tree:
         program = self.programs.aux.inline if is_traced(position) else self.programs.aux
-        return program(self.data, position) if self.keeps_aux else None
+        return program(self.data, position, logdensity) if self.keeps_aux else None

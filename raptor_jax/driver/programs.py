@@ -16,13 +16,14 @@ from jax.sharding import Mesh
 from jaxtyping import Float
 
 from raptor_jax.base.backend import Array, Tree, namespace
+from raptor_jax.driver.blocking import in_blocks
 from raptor_jax.driver.compiling import Program
 from raptor_jax.driver.tracing.pricing import has_open_loop, price_of
 from raptor_jax.driver.tracing.template import Operands, Template
-from raptor_jax.fit.modes import Partition
+from raptor_jax.fit.annealing import Tempering
+from raptor_jax.fit.labelling.modes import Partition
 from raptor_jax.fit.outcome import Frozen
 from raptor_jax.fit.search import climbing
-from raptor_jax.fit.tempering import Tempering
 from raptor_jax.samplers import frozen, transported
 from raptor_jax.samplers.jumping import jumping_raptor
 from raptor_jax.samplers.kernel import Axes
@@ -87,7 +88,11 @@ class Programs:
         self._template, self._value = template, jax.jit(template.scalar)
         self.aux_shapes, self.is_differentiable = template.outputs[1], template.gradient is not None
         self.gradient_fault = template.gradient_fault
-        self.price, self.has_solver = price_of(template.value), has_open_loop(template.value)
+        (self.price, largest), self.has_solver = (
+            price_of(template.value),
+            has_open_loop(template.value),
+        )
+        self._largest = largest if jax.default_backend() == "cpu" else 1
         self.evaluate, self.aux = Program(self._evaluate, num_static=1), Program(self._aux)
         self.slopes = Program(self._slopes, num_static=2)
         self.climb = Program(self._climb, num_static=2)
@@ -95,9 +100,13 @@ class Programs:
         self.outputs, self.gradients = Program(self._outputs), Program(self._gradients)
         self.whole_runs: dict[Hashable, Callable] = {}
 
+    def _prepared(self, data: Data) -> Data:
+        return data._replace(operands=self._template.prepared(data.operands))
+
     def _logdensity(self, data: Data, free: Float[Array, "d n"]) -> Float[Array, " n"]:
         points, log_jacobians = data.space.constrain(free)
-        values = jax.vmap(self._value, (None, 1))(data.operands, points)
+        batched = jax.vmap(functools.partial(self._value, data.operands), 1)
+        values = in_blocks(batched, self._largest)(points)
         return jnp.where(log_jacobians > -jnp.inf, values + log_jacobians, -jnp.inf)
 
     def _outputs(self, data: Data, free: Float[Array, "d n"]) -> tuple[Array, Tree]:
@@ -111,12 +120,12 @@ class Programs:
 
     def _evaluate(self, setup: Setup, data: Data, points: Array) -> Array:
         def evaluate(points: Array, _: Axes, data: Data) -> tuple:
-            return self._logdensity(data, points), None
+            return self._logdensity(self._prepared(data), points), None
 
         return split_and_gather(evaluate, setup.mesh, -1, points, data)[0]
 
     def _gradient_of(self, is_differentiable: bool, data: Data) -> Callable:
-        logdensity = functools.partial(self._logdensity, data)
+        logdensity = functools.partial(self._logdensity, self._prepared(data))
         return functools.partial(climbing.value_and_gradient, logdensity, is_differentiable)
 
     def _slopes(self, setup: Setup, is_differentiable: bool, data: Data, *inputs: Array) -> tuple:
@@ -147,6 +156,8 @@ class Programs:
         """The new (iteration, position, log density), a `frozen.Packed`, and a `Constrained`."""
 
         def advance_share(state: State, axes: Axes, data: Data, course: Course) -> tuple:
+            data = self._prepared(data)
+
             def logdensity_fn(position: Float[Array, " d"]) -> Array:
                 free = position[:, None]
                 return course.tempering.apply(data.space, free, self._logdensity(data, free))[0]
@@ -176,8 +187,8 @@ class Programs:
         parts, iteration = split_and_gather(advance_part, setup.mesh, 0, chains, rest, data, course)
         return (iteration, *parts[:2]), *parts[2:]
 
-    def _aux(self, data: Data, points: Float[Array, "chain draw d"]) -> Tree:
+    def _aux(self, data: Data, points: Float[Array, "chain draw d"], values: Array) -> Tree:
         """One draw of all chains at a time, which needs no more memory than a step does."""
-        over_chains = jax.vmap(lambda point: self._template(data.operands, point)[1])
-        stacked = lax.map(over_chains, points.swapaxes(0, 1))
-        return jax.tree.map(lambda leaf: leaf.swapaxes(0, 1), stacked)
+        over_chains = jax.vmap(functools.partial(self._template.rest, data.operands))
+        rows = points.swapaxes(0, 1), values.T
+        return jax.tree.map(lambda x: x.swapaxes(0, 1), lax.map(lambda x: over_chains(*x), rows))

@@ -41,11 +41,12 @@ class Totals(NamedTuple):
     fault: Float[Array, " d"]
 
 
-def keep(chunk: Chunk, constrained: Constrained, aux: Tree) -> Kept:
+def keep(chunk: Chunk, constrained: Constrained) -> Kept:
+    """But for the aux."""
     log_ratio = chunk.logdensity - chunk.log_q
     mode = chunk.label.astype(np.int16)
     logdensity = chunk.logdensity - constrained.log_jacobian
-    return Kept(constrained.position, logdensity, log_ratio, mode, chunk.attempts.is_accepted, aux)
+    return Kept(constrained.position, logdensity, log_ratio, mode, chunk.attempts.is_accepted, None)
 
 
 def first_totals(frozen: Frozen) -> Totals:
@@ -55,9 +56,9 @@ def first_totals(frozen: Frozen) -> Totals:
 
 def add_chunk(totals: Totals, chunk: Chunk, stride: Array, has_aux: bool) -> Totals:
     xp, tally = namespace(chunk), chunk.tally
-    gradients, nan, infinite = (part.astype(totals.cost.dtype).sum() for part in tally[:3])
+    extra, nan, infinite = (part.astype(totals.cost.dtype).sum() for part in tally[:3])
     cost = float(CHUNK * len(tally.fault)) * (stride + int(has_aux))
-    cost += 3 * gradients
+    cost += extra
     example = tally.fault[(tally.num_nan + tally.num_infinite).argmax()]
     return Totals(
         totals.cost + cost,
@@ -74,6 +75,7 @@ def assess(
     xp, groups, dtype = namespace(kept), frozen.partition.groups, totals.cost.dtype
     members, transport = one_hot(groups, len(groups), dtype), transport_of(frozen.state)
     labels, expected, lattice = kept.mode, members @ mixture.weights.astype(dtype), None
+    labels = groups[labels] if transport else labels  # its draws name their own maps
     heaviest = (members * mixture.weights[None]).argmax(1)
     centres = space.constrain(mixture.means[heaviest].T)[0].T
     if transport and transport.maps.wells is not None:

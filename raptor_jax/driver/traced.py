@@ -19,7 +19,7 @@ from raptor_jax.driver.inputs import Domain
 from raptor_jax.driver.job import Job
 from raptor_jax.driver.programs import Course, Data
 from raptor_jax.driver.result import Result, finish
-from raptor_jax.fit.mixture.plan import fit_mixture
+from raptor_jax.fit.plan import fit_for_core
 from raptor_jax.fit.problem import Hints
 from raptor_jax.fit.search.starts import probe
 from raptor_jax.samplers.frozen import CHUNK
@@ -66,7 +66,7 @@ def _sample(settings: Job, layout: Layout, key: Array, data: Data, hints: Hints)
     )
     problem = bind(job, job.data, None, job.programs.is_differentiable)
     with np.errstate(all="ignore"):
-        frozen = fit_mixture(problem, key, probe(problem, streams.fold(key, 100)), job.num_chains)
+        frozen = fit_for_core(problem, key, probe(problem, streams.fold(key, 100)), job.num_chains)
     frozen = frozen._replace(notes=frozen.notes.with_gradient_fault(job.programs.gradient_fault))
     frozen = jax.tree.map(jnp.asarray, cast(frozen, layout.dtype))
     course = Course.of(frozen, job.thin)
@@ -83,7 +83,8 @@ def _sample(settings: Job, layout: Layout, key: Array, data: Data, hints: Hints)
         )
         state, chunk = state._moved(*moved), packed.unpack()
         totals = records.add_chunk(totals, chunk, course.stride, job.has_aux)
-        return (state, totals), records.keep(chunk, draws, job.aux(draws.position))
+        kept = records.keep(chunk, draws)
+        return (state, totals), kept._replace(aux=job.aux(kept.position, kept.logdensity))
 
     def joined(chunks: jax.Array) -> jax.Array:
         draws = jnp.moveaxis(chunks, 0, 1).reshape(job.num_chains, -1, *chunks.shape[3:])

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Bool, Float, UInt8
 
 from raptor_jax.base.backend import Array
-from raptor_jax.fit.modes import Partition
+from raptor_jax.fit.labelling.modes import Partition
 from raptor_jax.fit.problem import Problem
 from raptor_jax.fit.search.starts import Probe
 from raptor_jax.fit.search.survey import Survey

@@ -1,21 +1,25 @@
-"""The whole method: reach the mass, look for more, and fit the family that serves it best.
+"""The whole method: reach the mass, search for more, and fit the family that serves it best.
 
+    transport maps              one for each mode, in few calls, and at about d a step
     a mixture of Student-t's    follows any shape, but takes a million calls, and d^2 a component
-    transport maps              one for each mode, in far fewer calls, and at about d a step
 
-Burn-in needs only a map, so it comes first. Its draws then judge any mixture, which never saw them.
+The search runs once, against the best approximation that there is by then. Burn-in needs only a
+map, so it comes first. Its draws then judge any mixture, which never saw them.
 """
+
+import functools
 
 import numpy as np
 
 from raptor_jax.base import streams
 from raptor_jax.base.backend import Array, logsumexp
 from raptor_jax.fit import settings
+from raptor_jax.fit.maps import views
 from raptor_jax.fit.maps.burn_in import Mode, from_ordinary_starts
-from raptor_jax.fit.maps.fitting import refined, sketch_modes
+from raptor_jax.fit.maps.fitting import over_wells, refined, sketch_modes
 from raptor_jax.fit.maps.freezing import freeze
-from raptor_jax.fit.maps.summits import find_summits
-from raptor_jax.fit.maps.wells import find_lattice, wide_climbs
+from raptor_jax.fit.maps.searching import search_beyond, wide_climbs
+from raptor_jax.fit.maps.wells import find_lattice
 from raptor_jax.fit.maps.work import Work
 from raptor_jax.fit.mixture.plan import fit_mixture
 from raptor_jax.fit.outcome import Frozen
@@ -27,54 +31,60 @@ from raptor_jax.mixture.student import StudentMixture
 def fit(problem: Problem, key: Array, probe: Probe, num_chains: int) -> Frozen:
     work, keys = Work(problem.thrifty()), [streams.fold(key, index) for index in range(10, 16)]
 
-    # Modes that are all the combinations of a few wells can be held only by a map.
-    ends = wide_climbs(work, keys[0], problem.population) if problem.sizes.looks_for_wells else None
-    lattice = ends and find_lattice(work, keys[0], ends)
+    # 1. Adapted Hamiltonian chains from ordinary starts: the baseline, which a search only adds to.
+    first = from_ordinary_starts(work, keys[0], probe) if problem.is_differentiable else None
 
-    # Adapted Hamiltonian chains from ordinary starts: the baseline that a search can only add to.
-    has_baseline = problem.is_differentiable and lattice is None
-    baseline = from_ordinary_starts(work, keys[1], probe) if has_baseline else None
+    # 2. A first round of climbs. If the modes are all combinations of wells, one map holds them.
+    is_straight = not (first and first.maps.conditional)
+    is_direct = bool(first) and not (is_straight and problem.affords_mixture)
+    climb, lattice = functools.partial(wide_climbs, work, first), None
+    if is_direct or problem.sizes.looks_for_wells:
+        ends = climb(keys[1], problem.population)
+        if is_straight and (lattice := find_lattice(work, keys[1], ends, climb)):
+            first = over_wells(work, keys[1], lattice)
 
-    def sketch() -> tuple:
-        survey = find_summits(work, keys[2], probe, baseline, ends, lattice)
-        return survey, sketch_modes(work, keys[3], survey.found)
-
-    is_plain = lattice is None and not (baseline and baseline.maps.funnel)
-    found = None if is_plain and (affords_mixture(problem) or not baseline) else sketch()
-    if lattice is None and (found is None or _needs_mixture(problem, found[1])):
-        frozen = fit_mixture(problem, key, probe, num_chains)
-        if baseline is None or _serves(problem, frozen, baseline):
+    # The rest of the search. Where a mixture is cheap, that waits for the mixture's annealing.
+    survey, modes = None, [first] if first else []
+    if first and (is_direct or lattice):
+        survey, others = search_beyond(work, keys[2], first, lattice, ends)
+        modes = refined(work, keys[4], sketch_modes(work, keys[3], first, others))
+    # 3. The mixture, if it may fit better and is worth its cost.
+    if survey is None or (not lattice and _may_need_mixture(problem, modes)):
+        if first and survey:
+            survey = survey._replace(peaks=views.unstraightened(first.maps, survey.peaks), cost=0.0)
+        frozen, survey = fit_mixture(problem, key, probe, num_chains, survey)
+        if first is None or _serves(problem, frozen, first):
             return frozen._replace(cost=frozen.cost + work.cost)
         work.cost += frozen.cost - probe.cost
 
-    survey, modes = found or sketch()
-    frozen = freeze(work, keys[5], refined(work, keys[4], modes), survey, probe, num_chains)
+    # 4. Otherwise the maps: weigh, tune and label.
+    frozen = freeze(work, keys[5], modes, survey, probe, num_chains)
     return frozen._replace(cost=np.asarray(probe.cost + work.cost))
 
 
-def affords_mixture(problem: Problem) -> bool:
-    price = problem.price + settings.USUAL_COMPONENTS * problem.dimension**2
-    return price <= settings.MIXTURE_PRICE
+def fit_for_core(problem: Problem, key: Array, probe: Probe, num_chains: int) -> Frozen:
+    """The mixture alone, which can be traced, and which `jumping_raptor` can run."""
+    return fit_mixture(problem, key, probe, num_chains)[0]
 
 
-def _needs_mixture(problem: Problem, modes: list[Mode]) -> bool:
+def _may_need_mixture(problem: Problem, modes: list[Mode]) -> bool:
     """It parts modes that touch, and follows curved ones. Maps jump poorly between rough modes."""
     roughness, is_multimodal = max(mode.roughness for mode in modes), len(modes) > 1
-    if affords_mixture(problem):
+    if problem.affords_mixture:
         return is_multimodal or roughness > settings.ROUGH
-    is_possible = problem.dimension <= settings.DENSE_DIMENSION and not modes[0].maps.funnel
+    is_possible = problem.dimension <= settings.DENSE_DIMENSION and not modes[0].maps.conditional
     is_awkward = roughness > settings.NEEDS_FLOWS or problem.periods is not None
     return is_possible and is_multimodal and is_awkward
 
 
-def _serves(problem: Problem, frozen: Frozen, baseline: Mode) -> bool:
+def _serves(problem: Problem, frozen: Frozen, first: Mode) -> bool:
     """Whether a mixture has found more mass than burn-in, or fits its draws about as well."""
     mixture, ratios = frozen.state.mixture, frozen.proposal_ratios
     q = StudentMixture.of(mixture, frozen.state.adaptation.tuning.freedom, problem.periods)
-    roughness = (baseline.sample.values - q.logdensity(baseline.sample.points)).var()
+    roughness = (first.sample.values - q.logdensity(first.sample.points)).var()
     log_z = logsumexp(ratios[~np.isnan(ratios)]) - np.log((~np.isnan(ratios)).sum())
     has_more = len(set(frozen.partition.groups[mixture.weights > 0])) > 1
-    has_more |= log_z > baseline.ratios.mean() + settings.DIP
-    if baseline.maps.funnel is None:
-        return bool(has_more or roughness < baseline.roughness + settings.ROUGH)
-    return bool(has_more or roughness < baseline.roughness)
+    has_more |= log_z > first.ratios.mean() + settings.DIP
+    if first.maps.conditional is None:
+        return bool(has_more or roughness < first.roughness + settings.ROUGH)
+    return bool(has_more or roughness < first.roughness)

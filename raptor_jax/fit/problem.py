@@ -86,12 +86,13 @@ class Problem:
         return self.space.periods
 
     def thrifty(self) -> "Problem":
-        """With the sizes that suit the density's price, and prior draws for half a round."""
+        """With the sizes that suit the density's price, and prior draws for a third of a round."""
         thrift = min(settings.CHEAP / (self.price + settings.PRICE_PER_AXIS * self.dimension), 1)
         own, drawn = np.split(self.hints.starts, [self.hints.starts.shape[1] - self.num_drawn], 1)
-        starts = np.hstack([own, self.within_reach(drawn[:, : self.population // 2])])
+        drawn = self.within_reach(drawn[:, : self.population // 3])
+        hints = self.hints._replace(starts=np.hstack([own, drawn]))
         sizes = dataclasses.replace(self.sizes, thrift=thrift)
-        return dataclasses.replace(self, sizes=sizes, hints=self.hints._replace(starts=starts))
+        return dataclasses.replace(self, sizes=sizes, hints=hints, num_drawn=drawn.shape[1])
 
     def within_reach(self, starts: Float[Array, "d n"]) -> Float[Array, "d n"]:
         """Far out, an adaptive solver takes its most steps, and a population waits for its slowest.
@@ -104,6 +105,11 @@ class Problem:
         reach = self.xp.maximum(reach, settings.START_RADIUS)
         folded = centre + reach * self.xp.sin((starts - centre) / reach)
         return self.xp.where(self.space.is_finite[:, None], starts, folded)
+
+    @property
+    def affords_mixture(self) -> bool:
+        price = self.price + settings.USUAL_COMPONENTS * self.dimension**2
+        return price <= settings.MIXTURE_PRICE
 
     @property
     def has_gradient_move(self) -> bool:

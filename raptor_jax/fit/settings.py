@@ -30,6 +30,7 @@ LATE = 0.25  # a find in this last share of the longest search means that it was
 CHEAP_GRADIENT = 9  # calls; finite differences that cost more shorten the search in proportion
 NEGLIGIBLE = 12.0  # a peak this far below the heaviest, in log mass, does not guide the search
 PLAIN_EVERY = 3  # one start in so many is not screened, and may lie anywhere in the box
+COHERENT_EVERY = 12  # two starts in so many mirror a peak or shift it; neither would be a plain one
 SCREENING_STEPS = 128  # gradients for each screened start: about the cost of its climb
 COMPARED_PEAKS = 64  # screening's time grows with their number
 SCREENED_ENTRIES = 2**14  # of their axes; with more, it takes fewer steps, and no longer
@@ -45,7 +46,10 @@ BACKTRACKS = 0.3, 0.05  # a failed step shrinks by the first, and by the second 
 FAR_FALL = 10  # a step fell far if it lost this many times what it promised to gain
 STALLS = 2  # steps in a row that end a climb, since the first may only have been too short
 CLIMB_BLOCK = 8  # steps between looks at whether all have ended, where a look stalls the device
+GUIDED_STRAGGLERS = 4  # as STRAGGLERS, along a map's axes, where a sound climb is short
 STRAGGLERS, GRACE = 16, 4  # after a GRACEth of its steps, a batch leaves its slowest 1 in 16
+
+ABSURD_FALL, RETREATS = 1e9, 3  # so low a start moves two thirds of the way in, up to so many times
 
 # Curvature, in units of a peak's own deviations.
 STRETCHES = (1e3, 1e3, 1e3, 1e2, 30, 10, 10, 4, 4, 2, 2, 1.5)  # limits by pass: they bisect a wall
@@ -62,6 +66,7 @@ SAME_END, SAME_TOP = 0.1, 0.02  # squared distances within which climbs have end
 COMPARED_ENDS = 512  # each is compared with each, so a wide population goes a part at a time
 TOP_HITS = 4  # so many climbs that end together make even a flat top an isolated peak
 TOP_RADIUS = 2.0  # an end within this of a peak is that peak, unless it stands above it
+CUT_SHORT = 100.0  # a climb that is left this far below the heaviest peak is not measured
 RIDGE_PEAKS = 6  # a ridge has endless peaks: a few are enough for the fit to grow from
 UNSEEN = 3.0  # where log p / q is higher, a peak's mass is not yet part of Z
 LEAST_LOSS = 1e-3  # of the mass: lost peaks that hold less change no answer by much
@@ -112,7 +117,7 @@ TOUCH, PASSES = 0.003, 3  # paths are tried where components share this much, so
 PATH_POINTS = 24  # along a line, and as many again about the lowest: summits that touch are near
 BENDS = 15  # sixteen lines follow a half circle that is a 200th as wide as its radius
 LEAST_MODE = 2e-5  # a lighter mode would get two or three of the default 128,000 draws
-LEAST_DOUBT = 1e-6  # where no draw is in doubt, the climbs spread over them all
+LEAST_CONTESTED = 1e-6  # where no draw is in doubt, the climbs spread over them all
 SHARPNESSES = 1, 6, 12  # by round; the last makes responsibilities nearly hard, yet lets votes move
 VOTE_ITERATIONS = 50  # enough to move a vote by a factor of a thousand
 
@@ -151,18 +156,19 @@ QUADRATIC_REACH = 4.0  # in deviations: nearer, any term looks quadratic
 LEAST_EFFECT = 0.02  # on the log volume, over a hub's deviation
 LEAST_SHARE = 1e-4  # of the precision: a smaller one counts only far down the neck
 
+REGRESSED_HUBS, HUB_GAIN = 6, 0.02  # with more, their products outnumber what 800 draws can fit
+REGRESSION_GAIN = 3.0  # by which the roughness must fall: chains have mixed no better for less
+REGRESSION_STEPS = 9  # each about halves what is left to gain
+
 # Transport maps. A map's roughness is the variance of log p - log q.
 SMOOTH, ROUGH = 0.25, 1.5  # no refit could gain much; and jumps are still accepted 4 times in 10
 FIRST_SCALE = 1e-2  # of a coordinate's unit: most densities are still finite this near a peak
 LEAST_INSIDE, MOST_RESCALING = 0.25, 30.0  # of the draws, or all scales shrink; and in one pass
-HIDDEN_PER_AXIS = 0.5  # the log mass that correlations may hide from a diagonal map
+HIDDEN_PER_AXIS = 0.25  # the log mass that skew or heavy tails may hide from a peak's Gaussian
 HIDDEN_PER_VARIANCE = 2.0  # and that a fitted map may miss: four times what a normal law would say
-STEEP = 1e3  # a whitened slope at which a climb has stalled, however narrow a peak it may be near
 SHELL_REACH, SHELL_SPACING = 100.0, 2.0  # times a map's size; and over sqrt(d), to lose under a nat
 SHELL_RAYS = 8  # in many dimensions all rays fare much alike
-VAIN_ENDS = 2  # in a round; the rest are lower still
-RESTARTS = 2  # of a climb that would add a summit; on a ridge, the first may stall as well
-SKETCH_ROUNDS = 12  # a stretch can double in each
+SKETCH_ROUNDS, SKETCH_DRAWS = 12, 256  # a stretch can double in each; burn-in refines a rough one
 MAP_GAIN = 0.1  # of the roughness: less is noise
 RANKS = 0, 8, 32, 128  # the room for a map's stretches: each size is compiled anew
 PART_PRICE = 1.4  # a step takes about this much longer with warps, or with the next of those
@@ -181,18 +187,22 @@ MAP_STEP_RULES = *STEP_RULES[:2], (ACCEPTANCE, 0.3, 1.3)
 LEAST_BUSY = 0.25  # of a trial's steps take gradients, however dear those are
 RATES = 1e-3, 4.0  # of forgetting: the range that a chunk of draws can measure
 SHORT_GAIN = 0.4  # a trajectory that gains more could not gain twice as much
+TRAJECTORY_OVERHEAD = 1.5  # in gradients: its noise, and the density at its end
+LONGER_MERIT = 0.85  # a tie goes to the longer, which leaves a slow tail sooner
 MOST_LEAPFROGS = 256  # a quarter of NUTS's most
 NEEDS_FLOWS, JUMP_VARIANCE = 10.0, 2.0  # below the first, plain jumps cost less; a flow's aim
 FLOW_STEPS = 12, 96  # a shorter flow gains nothing
 FLOW_GAIN = 0.8  # a flow that leaves more of the divergence is no use
 TRIAL_JUMPS, WEIGHING_JUMPS = 2, 4  # from each chain, if they need flows
-EVIDENCE_WORK = 32  # calls for each of the usual draws from q: about a tenth of the sampling
+EVIDENCE_WORK = 16  # calls for each of the usual draws from q: about a tenth of the sampling
 LEAST_GAIN, LEAST_WORK = 1e-3, 0.1  # as low as a trial can measure; and as WORK_FLOORS
-SLOWEST_GAIN = 0.2  # between draws, at any price: 128,000 are then worth 12,000 independent ones
+SLOWEST_GAIN = 0.12  # between draws, at any price: 128,000 are then worth 7,700, and R-hat is 1.02
+RESTED_GAIN = 0.4  # chains rest only above this, so that a run of 200 draws still passes R-hat
+PILOT_CHUNKS = 4  # to measure that rate: eight times the draws over which it forgets
 MOST_DRAW_WORK = 400  # calls between draws, for that: as many gradients in all as NUTS's most
 
 # Wells. Lengths are in deviations.
-WELL_DIMENSION, MOST_LISTED = 7, 100  # so many modes or fewer get a component each
+LISTING_PRICE = 5e3  # of a dense component for each mode, at d^2 each: below it they are listed
 MANY_TOPS = 40  # with that many modes, so many ends of a population differ
 TOPS_PER_AXIS = 4  # enough to tell which coordinates move together
 WELL_GAP, WELL_RADIUS, WELL_REACH = 2.5, 3.0, 30.0  # between wells; of a floor; of a slice about it
@@ -259,6 +269,7 @@ class Sizes:
     curvature_passes: int = len(STRETCHES)
     thrift: float = 1.0
     """One for a cheap density, and less as it gets dearer. It cuts what only refines an answer."""
+    is_screened: bool = True
 
     @classmethod
     def of(
@@ -304,14 +315,14 @@ class Sizes:
 
     @property
     def looks_for_wells(self) -> bool:
-        return self.dimension >= WELL_DIMENSION and self.effort >= 0.5
+        return self.effort >= 0.5
 
     @property
     def max_peaks(self) -> int:
         """Enough to tell what is left out, within a few hundred megabytes."""
         if self.num_components is not None:
             return 2 * self.num_components + 2
-        return max(min(2 * MAX_COMPONENTS, 2**23 // self.dimension**2), 4)
+        return max(min(2 * MAX_COMPONENTS, 2**24 // self.dimension**2), 4)
 
     def chunks(self, count: int, is_annealing: bool) -> int:
         """In a round: a few draws for each number in `count` components. Annealing needs fewer."""
@@ -358,7 +369,7 @@ class Sizes:
 
     def screening_steps(self, num_peaks: int) -> int:
         """In few dimensions, few basins are small, and plain starts find them sooner."""
-        is_worthwhile = self.effort > 0.1 and self.dimension > 4
+        is_worthwhile = self.is_screened and self.effort > 0.1 and self.dimension > 4
         share = 1 if self.is_traced else min(SCREENED_ENTRIES / (num_peaks * self.dimension**2), 1)
         steps = share * self.thrift * min(self.dimension**2 // 2, SCREENING_STEPS)
         return math.ceil(steps) * (is_worthwhile and self.dimension <= DENSE_DIMENSION)
@@ -396,12 +407,7 @@ class Sizes:
     @property
     def draw_work(self) -> float:
         """The most calls between two kept draws."""
-        return max(32 * self.thrift**0.5 * self.effort, 1)
-
-
-def sketch_draws(num_modes: int) -> int:
-    """From each map, in a round."""
-    return 1024 if num_modes <= 4 else 256
+        return max(32 * self.effort, 1) * self.thrift
 
 
 def most_stretches(dimension: int, num_modes: int) -> int:

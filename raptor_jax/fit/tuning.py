@@ -9,7 +9,7 @@ from jaxtyping import Float, Int
 from raptor_jax.base.backend import Array, count_labels, divide, namespace, normalize
 from raptor_jax.fit import settings
 from raptor_jax.fit.problem import Problem
-from raptor_jax.moves.accept import GRADIENT, INDEPENDENT, LOCAL, NUM_MOVES, WALK
+from raptor_jax.moves.accept import GRADIENT, INDEPENDENT, LOCAL, NUM_MOVES, REST, WALK
 from raptor_jax.samplers.frozen import Attempts
 
 _MOVES = np.arange(NUM_MOVES)
@@ -51,7 +51,9 @@ def tally_moves(attempts: Attempts, size: int, dimension: int) -> Tally:
     gain = xp.where(move == INDEPENDENT, probability, gain)
     cells = move * size + xp.minimum(component, size - 1)
     terms = xp.ones_like(gain), probability, gain
-    return Tally._make(count_labels(cells, NUM_MOVES * size, x).reshape(-1, size) for x in terms)
+    return Tally._make(
+        count_labels(cells, (REST + 1) * size, x).reshape(-1, size)[:REST] for x in terms
+    )
 
 
 def tune_steps(

@@ -40,6 +40,13 @@ class StudentMixture(NamedTuple):
     def of(cls, mixture: Mixture, freedom: Array, periods: Array | None) -> "StudentMixture":
         return cls(mixture, factorize(mixture.covariances), freedom, periods)
 
+    @property
+    def weights(self) -> Float[Array, " K"]:
+        return self.mixture.weights
+
+    def responsibilities(self, points: Array) -> Float[Array, "K n"]:
+        return self.assign(points).responsibilities
+
     def weighted(self, weights: Float[Array, " K"]) -> "StudentMixture":
         return self._replace(mixture=self.mixture._replace(weights=weights))
 

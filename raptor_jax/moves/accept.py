@@ -11,6 +11,8 @@ from raptor_jax.moves.geometry import Place
 
 WALK, INDEPENDENT, LOCAL, RIGID, GRADIENT = range(5)
 NUM_MOVES = 5
+REST = NUM_MOVES
+"""Stands for the move of an iteration in which the chains stay where they are."""
 
 
 class Noise(NamedTuple):

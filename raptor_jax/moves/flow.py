@@ -111,7 +111,7 @@ def propose(
         first, last = (x.astype(jitter.dtype) for x in (~is_second, is_second | is_gradient))
         sizes = steps[owners, 2] * jnp.where(is_gradient, jitter, _FLOW_STEP)
         settings = _Flow(count, first, last, sizes, (words[0][None], words[1][None] + is_second))
-        moved, work = _flow(atlas, owners, gradient_fn, normals, settings)
+        moved, work = _flow(atlas, owners, gradient_fn, normals, noise.normal, settings)
         # A flow that has diverged is rejected, and the density is not asked about its end.
         is_stable = abs(work) < _DIVERGED
         work = jnp.where(is_stable, work, jnp.inf)
@@ -147,9 +147,13 @@ def _flow(
     owners: Array,
     gradient_fn: Callable[[Array], Array],
     normals: Array,
+    momenta: Array,
     flow: _Flow,
 ) -> tuple[Float[Array, "d chain"], Float[Array, " chain"]]:
-    """Where the normals end, and the work: what the kicks added to (z^2 + momentum^2) / 2."""
+    """Where the normals end, and the work: what the kicks added to (z^2 + momentum^2) / 2.
+
+    A flow with friction draws its own momenta.
+    """
     steps, rows = flow.steps[None], np.arange(len(normals), dtype=np.uint32)[:, None]
     chart, wells = atlas.chart(owners), atlas.maps.wells
     if wells is not None:  # a valley is a cliff in z, which no step could follow
@@ -165,10 +169,10 @@ def _flow(
         def refresh(momenta: Array) -> Array:
             words = streams.threefry(flow.key, index.astype(np.uint32)[None, None], rows)
             kept = jnp.where(index > 0, jnp.exp(-_FRICTION * flow.steps), 0)[None]
-            fresh = streams.to_normal(streams.to_uniform(words, momenta.dtype))
+            fresh = streams.to_quick_normal(streams.to_uniform(words, momenta.dtype))
             return kept * momenta + jnp.sqrt(1 - kept**2) * fresh
 
-        momenta = lax.cond(has_friction | (index == 0), refresh, lambda same: same, momenta)
+        momenta = lax.cond(has_friction, refresh, lambda same: same, momenta)
         normals, momenta = turn(normals, momenta)
         force = chart.misfit(normals, gradient_fn)
         progress = (index.astype(work.dtype) + 0.5) / flow.length.astype(work.dtype)
@@ -176,6 +180,6 @@ def _flow(
         kicks = share * steps * jnp.where(jnp.isfinite(force), force, 0)
         return *turn(normals, momenta + kicks), work + (kicks * (momenta + kicks / 2)).sum(0)
 
-    start = normals, jnp.zeros_like(normals), jnp.zeros_like(flow.steps)
+    start = normals, momenta, jnp.zeros_like(flow.steps)
     normals, _, work = lax.fori_loop(jnp.zeros_like(flow.length), flow.length, leapfrog, start)
     return normals, work

@@ -40,7 +40,8 @@ class Attempts(NamedTuple):
 class Tally(NamedTuple):
     """Counts over every proposal in the chunk."""
 
-    num_gradients: Float[Array, " chain"]
+    extra_calls: Float[Array, " chain"]
+    """Beyond one for each iteration: three for a gradient, and minus one for a rest."""
     num_nan: Float[Array, " chain"]
     num_infinite: Float[Array, " chain"]
     fault: Float[Array, "chain d"]
@@ -94,7 +95,7 @@ def tallied(
     place, logdensity = outcome.proposal.place, outcome.logdensity
     is_near = place.log_q > old.place.log_q - reach
     is_nan, is_infinite = is_near & jnp.isnan(logdensity), is_near & (logdensity == jnp.inf)
-    counts = tally[:3] + _rows(tally.dtype, gradients, is_nan, is_infinite)
+    counts = tally[:3] + _rows(tally.dtype, 3 * gradients, is_nan, is_infinite)
     fault = jnp.where((is_nan | is_infinite)[None], place.position, tally[3:])
     return jnp.concatenate([counts, fault])
 

@@ -47,6 +47,8 @@ class Kernel(NamedTuple):
         region_rule: the region of each place.
         learn: the state after absorbing a block, or `None` for a sampler that never adapts.
         locate: the geometry and positions to their places.
+        to_normal: uniform numbers to normal ones.
+        is_resting: from the state and an iteration's number, whether to skip it.
     """
 
     logdensity: Callable[[Array], Array]
@@ -55,6 +57,8 @@ class Kernel(NamedTuple):
     region_rule: RegionRule
     learn: Callable[[State, Block, Axes], State] | None
     locate: Callable[[Any, Array], Place] = locate
+    to_normal: Callable[[Array], Array] = streams.to_normal
+    is_resting: Callable[[State, Array], Array] | None = None
 
 
 def over_chains(function: Callable[[Tree], Array], layout: Layout, dtype: np.dtype) -> Callable:
@@ -98,7 +102,7 @@ def transition(
 ) -> tuple[Chains, Outcome]:
     """Move every chain once."""
     dimension = len(chains.place.position)
-    noise = Noise(streams.to_normal(uniforms[:dimension]), uniforms[dimension:])
+    noise = Noise(kernel.to_normal(uniforms[:dimension]), uniforms[dimension:])
     proposal = propose(chains.place, noise, iteration)
     logdensity = kernel.logdensity(proposal.place.position)
     return accept(chains, proposal, logdensity, noise.uniform[-1])

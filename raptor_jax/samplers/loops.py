@@ -34,11 +34,13 @@ class Observer(NamedTuple):
         first: the notes before the first step.
         note: (notes, geometry, chains before, chains after, outcome) to the notes after a step.
         keep: (notes, chains) to what is kept of a draw.
+        rest: the notes after an iteration that the kernel skips, from those before.
     """
 
     first: Tree
     note: Callable[[Tree, Geometry, Chains, Chains, Outcome], Tree]
     keep: Callable[[Tree, Chains], Tree]
+    rest: Callable[[Tree], Tree] = lambda notes: notes
 
 
 def scan(
@@ -61,11 +63,17 @@ def scan(
     geometry, propose = kernel.prepare(state)
     indices = jnp.arange(length, dtype=np.uint32)
 
-    def step(offset: Array, carry: tuple[Chains, Tree], noise: Array = None) -> tuple[Chains, Tree]:
+    def move(offset: Array, carry: tuple[Chains, Tree], noise: Array = None) -> tuple[Chains, Tree]:
         chains, notes = carry
         noise = draw_noise(kernel, state, offset, axes) if noise is None else noise
         moved, outcome = transition(kernel, propose, chains, noise, state.iteration[1] + offset)
         return moved, observer.note(notes, geometry, chains, moved, outcome)
+
+    def step(offset: Array, carry: tuple[Chains, Tree], noise: Array = None) -> tuple[Chains, Tree]:
+        if kernel.is_resting is None:
+            return move(offset, carry, noise)
+        branches = lambda x: (x[0], observer.rest(x[1])), lambda x: move(offset, x, noise)
+        return lax.cond(kernel.is_resting(state, state.iteration[1] + offset), *branches, carry)
 
     def draw(carry: tuple[Chains, Tree], inputs: tuple[Array, Array]) -> tuple[tuple, Tree]:
         index, noise = inputs

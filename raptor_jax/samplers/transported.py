@@ -10,10 +10,11 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from raptor_jax.approximation.maps import Maps
+from raptor_jax.base import streams
 from raptor_jax.base.backend import Array
 from raptor_jax.mixture.gaussian import Mixture
 from raptor_jax.moves import flow
-from raptor_jax.moves.accept import Chains, Noise, Outcome, Proposal
+from raptor_jax.moves.accept import REST, Chains, Noise, Outcome, Proposal
 from raptor_jax.moves.geometry import Place
 from raptor_jax.samplers import frozen
 from raptor_jax.samplers.jumping import phase_of, proposal_weights
@@ -21,12 +22,15 @@ from raptor_jax.samplers.kernel import Axes, Kernel, Propose
 from raptor_jax.samplers.loops import Observer, scan
 from raptor_jax.samplers.state import State
 
+_ROUNDING = 1e-6  # by which shares that sum to one may fall short
+
 
 class Transport(NamedTuple):
     """The maps and the moves' settings. It stands in a state where `Adaptation` would."""
 
     maps: Maps
     shares: Float[Array, " move"]
+    """Of the iterations. Under a dear density they sum to less than one, and the chains rest."""
     steps: Float[Array, "K 3"]
     """Of the block, local and gradient moves."""
     num_leapfrogs: Int[Array, ""]
@@ -71,9 +75,12 @@ def kernel(logdensity: Callable[[Array], Array], has_gradient: bool) -> Kernel:
 
         return atlas, in_turn
 
-    return Kernel(
-        logdensity, flow.NUM_UNIFORMS, prepare, lambda _, at: at.region, None, flow.locate
-    )
+    def is_resting(state: State, iteration: Array) -> Array:
+        shares = jnp.asarray(state.adaptation.shares)  # type: ignore[attr-defined]
+        return phase_of(iteration, shares.dtype) > shares.sum() + _ROUNDING
+
+    rules = lambda _, at: at.region, None, flow.locate, streams.to_quick_normal, is_resting
+    return Kernel(logdensity, flow.NUM_UNIFORMS, prepare, *rules)
 
 
 def advance(
@@ -93,7 +100,10 @@ def advance(
         numbers = jnp.stack([logdensity, place.log_q, place.region.astype(dtype)])
         return jnp.concatenate([numbers, notes[0], place.position]), notes[2]
 
+    def rest(notes: tuple) -> tuple:
+        return notes[0].at[0].set(REST), notes[1].at[0].add(-1), notes[2]
+
     first = tuple(jnp.zeros((size, num_chains), dtype) for size in (5, 3 + dimension, 2))
-    observer, stride = Observer(first, note, keep), stride.astype(np.uint32)
+    observer, stride = Observer(first, note, keep, rest), stride.astype(np.uint32)
     state, (kept, ratios), notes = scan(kernel, state, axes, length, observer, stride, is_blocked)
     return state, frozen.Packed(jnp.moveaxis(kept, -1, 0), notes[1].T, jnp.moveaxis(ratios, -1, 0))

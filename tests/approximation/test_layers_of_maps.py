@@ -6,7 +6,7 @@ import numpy as np
 from monte_carlo import assert_mean
 
 from raptor_jax.approximation import warps
-from raptor_jax.approximation.conditional import NUM_KNOTS, SPACING, Funnel
+from raptor_jax.approximation.funnel import NUM_KNOTS, SPACING, Funnel
 from raptor_jax.approximation.maps import Maps
 from raptor_jax.approximation.product import Wells
 

@@ -126,5 +126,5 @@ def test_longer_flows_are_accepted_more_often_and_their_gradients_are_counted():
 
     none, long = (run(sound(), INDEPENDENT, count, lone) for count in (0, 20))
     assert long.attempts.probability.mean() > none.attempts.probability.mean() + 0.05
-    assert (none.tally.num_gradients == 0).all()
-    assert (long.tally.num_gradients == 16 * 2 * 20).all()
+    assert (none.tally.extra_calls == 0).all()
+    assert (long.tally.extra_calls == 3 * 16 * 2 * 20).all()

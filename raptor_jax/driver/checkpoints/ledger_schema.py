@@ -9,9 +9,9 @@ from raptor_jax.diagnostics.weighted import Runs
 from raptor_jax.driver.budget.outcome import Outcome
 from raptor_jax.driver.checkpoints.schema import MIXTURE, NOTES, TOTALS, Arrays, named, picked
 from raptor_jax.driver.records import Totals
+from raptor_jax.fit.annealing import Tempering
 from raptor_jax.fit.budget.ledger import Draws, Ledger, Proposal, Search
 from raptor_jax.fit.outcome import Notes
-from raptor_jax.fit.tempering import Tempering
 from raptor_jax.mixture.gaussian import Mixture
 
 _RUNS = "runs", "places", "lengths"

@@ -9,12 +9,14 @@ from typing import Any
 import jax
 import numpy as np
 
-from raptor_jax.approximation.conditional import Funnel
+from raptor_jax.approximation.conditional import Conditional
+from raptor_jax.approximation.funnel import Funnel
 from raptor_jax.approximation.maps import Maps
 from raptor_jax.approximation.product import Wells
+from raptor_jax.approximation.regression import Regression
 from raptor_jax.driver.checkpoints import trees
 from raptor_jax.driver.records import Kept, Totals
-from raptor_jax.fit.modes import Partition
+from raptor_jax.fit.labelling.modes import Partition
 from raptor_jax.fit.outcome import Frozen, Notes
 from raptor_jax.mixture.factors import Factors
 from raptor_jax.mixture.gaussian import Mixture
@@ -48,7 +50,15 @@ _FUNNEL = tuple(
     )
 )
 _WINDOW = "window_middles", "window_periods"
-_PARTS = {"wells": (Wells, _WELLS), "funnel": (Funnel, _FUNNEL), "window": (Window, _WINDOW)}
+_REGRESSION = tuple(
+    f"regression_{name}" for name in ("origin", "hubs", "knots", "widths", "shifts", "logs")
+)
+_PARTS = {
+    "wells": (Wells, _WELLS),
+    "regression": (Regression, _REGRESSION),
+    "funnel": (Funnel, _FUNNEL),
+    "window": (Window, _WINDOW),
+}
 _MOVES = "shares", "steps", "num_leapfrogs", "num_fades"
 _PARTITION = "groups", "votes"
 NOTES = (
@@ -136,7 +146,7 @@ def _read_mixture(arrays: Arrays, space: Space) -> tuple[Mixture, Adaptation]:
 
 
 def _write_transport(transport: Transport) -> Arrays:
-    fields = transport.maps._asdict()
+    fields = transport.maps._asdict() | (transport.maps.conditional or Conditional())._asdict()
     arrays = named(_MAPS, transport.maps[:5]) | named(_MOVES, transport[1:])
     arrays |= {name: fields[key] for key, name in _OPTIONAL.items() if fields[key] is not None}
     for key, (_, names) in _PARTS.items():
@@ -148,6 +158,8 @@ def _read_transport(arrays: Arrays) -> Transport:
     fields: dict[str, Any] = {key: arrays.get(name) for key, name in _OPTIONAL.items()}
     for key, (kind, names) in _PARTS.items():
         fields[key] = kind(*picked(arrays, names)) if names[0] in arrays else None
+    conditional = Conditional(fields["regression"], fields["funnel"])
+    fields["conditional"] = conditional if conditional.layers else None
     maps = Maps._make([*picked(arrays, _MAPS), *(fields[key] for key in Maps._fields[5:])])
     return Transport(maps, *picked(arrays, _MOVES))
 

@@ -80,7 +80,7 @@ class FolderStore(Store):
         job = self.job
         records = self._rows.mapped(self.num_draws)[-CHUNK:]
         kept = schema.read_records(records, jax.tree.structure(job.programs.aux_shapes))
-        fresh = job.aux(np.array(kept.position))
+        fresh = job.aux(np.array(kept.position), np.array(kept.logdensity))
         for old, new in zip(*map(jax.tree.leaves, (kept.aux, fresh)), strict=True):
             # Far looser than rounding, since an aux may be ill conditioned.
             slack = np.finfo(kept.position.dtype).eps ** 0.5

@@ -6,7 +6,7 @@ A clock would do it better, but then the same key would give other draws on anot
 import math
 from typing import Any
 
-from raptor_jax.driver.tracing.template import Block, Name
+from raptor_jax.driver.tracing.template import Block, Name, reads
 
 _WEIGHTS = {
     **dict.fromkeys(["broadcast_in_dim", "reshape", "squeeze", "convert_element_type"], 0),
@@ -19,8 +19,13 @@ _PRODUCT_SPEED = 8  # multiplications of a matrix product, in the time of one pl
 _TURNS = 30  # of a loop that does not say how many it takes
 
 
-def operations(equation: Any) -> float:
-    """Of one primitive, less any blocks of its own."""
+def work_of(equation: Any) -> tuple[float, int]:
+    """The operations of one primitive, less any blocks of its own, and its largest result."""
+    sizes = (math.prod(getattr(atom.aval, "shape", ())) for atom in equation.outvars)
+    return _operations(equation), max(sizes, default=0)
+
+
+def _operations(equation: Any) -> float:
     name, atoms = equation.primitive.name, (*equation.invars, *equation.outvars)
     shapes: list[tuple[int, ...]] = [getattr(atom.aval, "shape", ()) for atom in atoms]
     sizes = list(map(math.prod, shapes))
@@ -32,12 +37,12 @@ def operations(equation: Any) -> float:
     return _WEIGHTS.get(name, 1) * max(sizes, default=0)
 
 
-def price_of(block: Block) -> float:
-    """The operations between a function's input and its first result."""
+def price_of(block: Block) -> tuple[float, int]:
+    """The operations between a function's input and its first result, and the largest array."""
     needed, steps = {block.outputs[0]}, []
     for step in reversed(block.steps):
         if needed.intersection(step.outputs):
-            needed.update(step.inputs, *map(_reads, step.blocks))
+            needed.update(step.inputs, *map(reads, step.blocks))
             steps.append(step)
     return _price(block._replace(steps=tuple(reversed(steps))), set())
 
@@ -49,18 +54,15 @@ def has_open_loop(block: Block) -> bool:
     )
 
 
-def _reads(block: Block) -> set[Name]:
-    inner = (_reads(x) for step in block.steps for x in step.blocks)
-    return set(block.outputs).union(*(step.inputs for step in block.steps), *inner)
-
-
-def _price(block: Block, varying: set[Name]) -> float:
+def _price(block: Block, varying: set[Name]) -> tuple[float, int]:
     """What depends on the data alone is worked out once for a whole population, and is free."""
-    total, varying = 0.0, varying | set(block.inputs)
+    total, largest, varying = 0.0, 1, varying | set(block.inputs)
     for step in block.steps:
-        if varying.isdisjoint(set(step.inputs).union(*map(_reads, step.blocks))):
+        if varying.isdisjoint(set(step.inputs).union(*map(reads, step.blocks))):
             continue
         turns = {"while": _TURNS, "scan": step.params.get("length")}.get(step.primitive.name) or 1
-        total += step.operations + turns * sum(_price(inner, varying) for inner in step.blocks)
+        inner = [_price(own, varying) for own in step.blocks]
+        total += step.operations + turns * sum(price for price, _ in inner)
+        largest = max(largest, step.size, *(size for _, size in inner))
         varying.update(step.outputs)
-    return total
+    return total, largest

@@ -17,7 +17,7 @@ from jax.extend import core
 
 from raptor_jax.base.backend import Array, is_traced
 from raptor_jax.base.streams import is_typed_key
-from raptor_jax.driver.tracing.pricing import operations
+from raptor_jax.driver.tracing.pricing import work_of
 from raptor_jax.driver.tracing.template import Block, Name, Step
 from raptor_jax.driver.tracing.tickets import Lookup
 
@@ -151,7 +151,7 @@ class Reader:
             inputs = inputs[0], self._fix(self._numbers[inputs[1]], equation.invars[1].aval.dtype)
         self.key.append((equation.primitive, self._describe(params), inputs, outputs))
         blocks = tuple(self.block(*parts, is_lifting) for parts in nested)
-        return Step(equation.primitive, params, inputs, outputs, blocks, operations(equation))
+        return Step(equation.primitive, params, inputs, outputs, blocks, *work_of(equation))
 
     def _describe(self, value: Any) -> Hashable:
         """What stands for a primitive's parameter in the key."""

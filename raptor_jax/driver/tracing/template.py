@@ -24,6 +24,8 @@ class Operands(NamedTuple):
     """A vector for each dtype, since every argument of a program costs time."""
     ticket: Array | None
     """The number under which its callbacks are found, if it has any."""
+    derived: tuple[list[Array], ...] = ()
+    """For each block, the values that `Template.prepared` has worked out."""
 
 
 class Step(NamedTuple):
@@ -35,7 +37,8 @@ class Step(NamedTuple):
     outputs: tuple[Name, ...]
     blocks: tuple["Block", ...]
     operations: float
-    """See `pricing`."""
+    size: int
+    """Of its largest result. See `pricing` for these two."""
 
 
 class Block(NamedTuple):
@@ -71,17 +74,36 @@ class Template:
         leaves = _run(self.value, self._scope(operands), *jax.tree.leaves(inputs))
         return jax.tree.unflatten(jax.tree.structure(self.outputs), leaves)
 
+    def prepared(self, operands: Operands) -> Operands:
+        """With all that depends on them alone, which XLA would work out again in every loop."""
+        if operands.ticket is not None:  # a callback may answer differently each time
+            return operands
+        scope, blocks = self._scope(operands), (self.value, self.gradient)
+        derived = tuple(_run(_prelude(block), scope) for block in blocks if block)
+        return operands._replace(derived=derived)
+
+    def rest(self, operands: Operands, point: Array, first: Array) -> Tree:
+        """The second result, given the first. Any work that serves only the first is dropped."""
+        known = {self.value.outputs[0]: first}
+        leaves = _run(self.value, self._scope(operands), point, known=known)
+        return jax.tree.unflatten(jax.tree.structure(self.outputs), leaves)[1]
+
     def scalar(self, operands: Operands, point: Array) -> Array:
         """The first result of a function of one vector. It can be differentiated once, by that."""
 
+        def run(index: int, block: Block, operands: Operands, point: Array) -> list[Array]:
+            derived = operands.derived[index] if operands.derived else []
+            known = dict(zip(_prelude(block).outputs, derived, strict=False))
+            return _run(block, self._scope(operands), point, known=known)
+
         @jax.custom_jvp
         def first(operands: Operands, point: Array) -> Array:
-            return _run(self.value, self._scope(operands), point)[0]
+            return run(0, self.value, operands, point)[0]
 
         @first.defjvp
         def _(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
             assert self.gradient is not None
-            value, gradient = _run(self.gradient, self._scope(primals[0]), primals[1])
+            value, gradient = run(1, self.gradient, *primals)
             return value, (gradient * tangents[1]).sum()
 
         return first(operands, point)
@@ -93,16 +115,45 @@ class Template:
         return scope | {("ticket",): operands.ticket}
 
 
-def _run(block: Block, outer: dict[Name, Array], *inputs: Array) -> list[Array]:
+def reads(block: Block) -> set[Name]:
+    inner = (reads(x) for step in block.steps for x in step.blocks)
+    return set(block.outputs).union(*(step.inputs for step in block.steps), *inner)
+
+
+def _prelude(block: Block) -> Block:
+    """The steps that do not depend on the inputs, and those of their results that others need.
+
+    Changes of shape stay with their users, into which XLA fuses them.
+    """
+    varying, needed, steps = set(block.inputs), set[Name](), []
+    for step in block.steps:
+        if varying.isdisjoint(inputs := set(step.inputs).union(*map(reads, step.blocks))):
+            steps.append(step)
+        else:
+            varying.update(step.outputs)
+            needed |= inputs
+    outputs: list[Name] = []
+    for step in reversed(steps):
+        if step.operations or step.blocks:
+            outputs += [name for name in step.outputs if name in needed]
+        elif needed.intersection(step.outputs):
+            needed.update(step.inputs)
+    return Block((), tuple(steps), tuple(outputs))
+
+
+def _run(
+    block: Block, outer: dict[Name, Array], *inputs: Array, known: dict[Name, Array] | None = None
+) -> list[Array]:
     scope = outer | dict(zip(block.inputs, inputs, strict=True))
     for step in block.steps:
         outputs = _apply(step, scope, [scope[name] for name in step.inputs])
-        scope.update(zip(step.outputs, outputs, strict=True))
+        for name, output in zip(step.outputs, outputs, strict=True):
+            scope[name] = (known or {}).get(name, output)
     return [scope[name] for name in block.outputs]
 
 
 def _apply(step: Step, scope: dict[Name, Array], inputs: list[Array]) -> Sequence[Array]:
-    primitive, params, _, _, blocks, _ = step
+    primitive, params, _, _, blocks, *_ = step
     bodies = [lambda values, block=block: _run(block, scope, *values) for block in blocks]
     if not blocks:
         if isinstance(params.get("callback"), Lookup):

@@ -11,16 +11,18 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from raptor_jax.base.backend import Array, finite_or_lowest, logsumexp, normalize
+from raptor_jax.base.backend import Array, finite_or_lowest, logsumexp, normalize, one_hot, resample
 from raptor_jax.fit import settings
 from raptor_jax.fit.budget import rounds
-from raptor_jax.fit.budget.labels import label
 from raptor_jax.fit.budget.ledger import Ledger
-from raptor_jax.fit.mixture.weighing import Weighted
+from raptor_jax.fit.budget.meter import stand_in
+from raptor_jax.fit.labelling.modes import find_modes
 from raptor_jax.fit.outcome import Notes
 from raptor_jax.fit.problem import Problem
 from raptor_jax.fit.search.starts import Probe
 from raptor_jax.fit.settings import Budget
+from raptor_jax.fit.weighted import Weighted
+from raptor_jax.mixture.student import StudentMixture
 
 
 class Answer(NamedTuple):
@@ -41,11 +43,25 @@ def conclude(problem: Problem, budget: Budget, ledger: Ledger, probe: Probe) -> 
     weights, log_z, lack = weigh_all(problem, ledger)
     modes, rows = np.zeros(len(weights), int), np.flatnonzero(weights)
     sample = Weighted(ledger.draws.points[rows].T, ledger.draws.values[rows], weights[rows])
-    modes[rows], borders = label(problem, ledger.student(problem), sample)
+    modes[rows], borders = _label(problem, ledger.student(problem), sample)
     untried, is_cut, is_flat, num_climbs, num_dry, num_finds, *_ = ledger.search
     is_short = num_dry < budget.dry_climbs(num_finds) or untried.size > 0
     notes = Notes(0.0, is_short, is_flat, probe.is_blank, num_climbs, num_dry, is_cut)
     return Answer(weights, modes, borders, log_z, lack, Notes._make(map(np.asarray, notes)))
+
+
+def _label(problem: Problem, q: StudentMixture, whole: Weighted) -> tuple[Int[Array, " n"], Array]:
+    """Each draw's mode, and the mass that is contested on each mode's borders, at no calls."""
+    rows = np.unique(resample(whole.weights**0.5, settings.LABELLED_DRAWS), return_counts=True)
+    weights = normalize(whole.weights[rows[0]] ** 0.5 * rows[1])
+    sample = Weighted(whole.points[:, rows[0]], whole.values[rows[0]], weights)
+    partition = find_modes(q, sample, stand_in(problem, q))[0]
+
+    members = one_hot(partition.groups, len(q.weights), np.float64)
+    claims = members @ normalize(partition.votes[:, None] * q.responsibilities(sample.points))
+    pieces = np.array_split(whole.points, -(-len(whole.weights) // settings.ROUND_DRAWS), axis=1)
+    modes = np.concatenate([partition.mode_of(q.responsibilities(x)) for x in pieces])
+    return modes, (claims * (1 - claims)) @ weights
 
 
 def weigh_all(problem: Problem, ledger: Ledger) -> tuple[Float[Array, " n"], Array, Array]:

@@ -6,8 +6,8 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from raptor_jax.base.backend import Array
+from raptor_jax.fit.annealing import Tempering
 from raptor_jax.fit.problem import Problem
-from raptor_jax.fit.tempering import Tempering
 from raptor_jax.mixture.gaussian import Mixture
 from raptor_jax.mixture.student import StudentMixture
 

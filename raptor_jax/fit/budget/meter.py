@@ -1,5 +1,6 @@
 """A density whose calls are counted, as the `Problem` that the shared stages take."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import NamedTuple
@@ -11,7 +12,9 @@ from raptor_jax.fit import settings
 from raptor_jax.fit.budget.ascent import ascend
 from raptor_jax.fit.problem import Hints, Problem
 from raptor_jax.fit.settings import Sizes
+from raptor_jax.mixture.student import StudentMixture
 from raptor_jax.space.bounds import Space
+from raptor_jax.space.periodic import offsets_from
 
 
 class Density(NamedTuple):
@@ -84,6 +87,21 @@ class Meter:
             has_gradients,
             np,
         )
+
+
+def stand_in(problem: Problem, q: StudentMixture) -> Problem:
+    """With q for its density, on which climbs are free."""
+
+    def gradients(points: Array) -> Array:
+        distances, responsibilities, _ = q.assign(points)
+        pulls = responsibilities * (q.freedom + len(points)) / (q.freedom + distances)
+        precisions = q.factors.whitening.mT @ q.factors.whitening
+        offsets = offsets_from(q.mixture.means, points, q.periods)
+        return -np.einsum("kdn,kn->dn", precisions @ offsets, pulls)
+
+    density = Density(lambda x: [np.ones(x.shape[1], bool), q.logdensity(x)], gradients)
+    sizes = dataclasses.replace(problem.sizes, population=settings.LEAST_CLIMBS // 4)
+    return Meter(density, problem.space, 0, np.inf).problem(problem.hints, sizes)
 
 
 def _no_chains(*_: object) -> None:

@@ -1,6 +1,6 @@
 """The whole run within a budget, as steps from one ledger to the next.
 
-The stages are those of `warmup.plan`: anneal, climb, fit. A frozen mixture then takes the calls
+The stages are those of `fit.plan`: anneal, climb, fit. A frozen mixture then takes the calls
 that are left. Each step depends only on the ledger and the budget, so a run can stop after any of
 them, and go on later under a larger budget.
 """
@@ -108,7 +108,7 @@ def _round(problem: Problem, meter: Meter, budget: Budget, ledger: Ledger, key: 
     ledger = rounds.settle(problem, ledger)
     if is_annealing:
         left = settings.ANNEALING_SHARE * budget.calls - (meter.spent - ledger.first_spent)
-        ledger = rounds.cool(problem, ledger, int(left / budget.round))
+        ledger = rounds.cooled(problem, ledger, int(left / budget.round))
     return rounds.improve(problem, ledger, streams.fold(key, 2), budget.worthwhile)
 
 

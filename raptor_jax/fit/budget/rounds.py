@@ -10,13 +10,13 @@ import numpy as np
 from raptor_jax.base import streams
 from raptor_jax.base.backend import Array, finite_or_lowest, join, logsumexp, normalize, take
 from raptor_jax.fit import settings
+from raptor_jax.fit.annealing import cool
 from raptor_jax.fit.budget.ledger import Ledger
 from raptor_jax.fit.mixture import growth
 from raptor_jax.fit.mixture.refit import regress
 from raptor_jax.fit.mixture.state import Components
-from raptor_jax.fit.mixture.weighing import Weighted, normalized
 from raptor_jax.fit.problem import Problem
-from raptor_jax.fit.tempering import next_beta
+from raptor_jax.fit.weighted import Weighted, normalized
 from raptor_jax.mixture.gaussian import Mixture
 
 
@@ -50,17 +50,13 @@ def _capped(log_weights: Array) -> Array:
     return np.minimum(log_weights, finite[-min(settings.TIED_DRAWS, len(finite))])
 
 
-def cool(problem: Problem, ledger: Ledger, stages_left: int) -> Ledger:
-    """Raise beta for as long as the draws keep the effective size of a round."""
-    old, draws = ledger.tempering, ledger.draws
-    log_weights = _capped(log_weights_of(problem, ledger)[1])
-    is_inside = np.isfinite(log_weights)
-    gaps = (draws.values - old.reference(problem.space, draws.points.T))[is_inside]
+def cooled(problem: Problem, ledger: Ledger, stages_left: int) -> Ledger:
+    """Beta rises for as long as the draws keep the effective size of a round."""
+    (points, values, *_), log_weights = ledger.draws, _capped(log_weights_of(problem, ledger)[1])
     size = np.exp(2 * logsumexp(log_weights) - logsumexp(2 * log_weights))
     kept = np.clip(ledger.proposals[-1].num_draws / size, settings.KEPT_SIZE, settings.MOST_KEPT)
-    left = np.int32(max(stages_left, 1))
-    beta = next_beta(old.beta, log_weights[is_inside], gaps - gaps.max(), left, kept)
-    return ledger._replace(tempering=old._replace(beta=beta))
+    stage = ledger.tempering, points.T, values, log_weights, np.int32(max(stages_left, 1))
+    return ledger._replace(tempering=cool(problem.space, *stage, kept)[0])
 
 
 def thinned(problem: Problem, ledger: Ledger, key: Array) -> tuple[Weighted, Array, float]:

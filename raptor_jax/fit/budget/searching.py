@@ -4,7 +4,7 @@ import numpy as np
 from jaxtyping import Float
 
 from raptor_jax.base import streams
-from raptor_jax.base.backend import Array, join, logsumexp, softmax
+from raptor_jax.base.backend import Array, join, logsumexp, softmax, take
 from raptor_jax.fit import settings
 from raptor_jax.fit.budget.homes import Homes, around, bent, is_aimed, prominence, strangeness
 from raptor_jax.fit.budget.ledger import Ledger
@@ -12,15 +12,17 @@ from raptor_jax.fit.budget.meter import Meter
 from raptor_jax.fit.problem import Problem
 from raptor_jax.fit.search.climbing import Ends
 from raptor_jax.fit.search.curvature import Peaks, conditional_scales, gauge
+from raptor_jax.fit.search.peaks import Known, no_peaks, record
 from raptor_jax.fit.search.starts import spread_starts, units
 from raptor_jax.mixture.em import regularize
 from raptor_jax.mixture.gaussian import Mixture
+from raptor_jax.mixture.student import StudentMixture
 from raptor_jax.space.periodic import wrap
 
 
 def search_round(problem: Problem, meter: Meter, ledger: Ledger, key: Array) -> Ledger:
     """Climb, and give a component to each peak that q misses."""
-    q, log_z, record = ledger.student(problem), ledger.log_z, ledger.search
+    q, log_z, climbs = ledger.student(problem), ledger.log_z, ledger.search
     homes = Homes.of(problem, q, log_z)
 
     def is_familiar(points: Array, values: Array, gradients: Array) -> Array:
@@ -30,41 +32,35 @@ def search_round(problem: Problem, meter: Meter, ledger: Ledger, key: Array) -> 
         return is_explained & (is_near | is_aimed(problem, homes, points, gradients))
 
     starts = [
-        record.untried[:, : settings.GIVEN],
+        climbs.untried[:, : settings.GIVEN],
         _outliers(problem, ledger, homes, streams.fold(key, 0)),
         _new_starts(problem, homes, streams.fold(key, 1)),
     ]
     points = np.concatenate(starts, 1)
     scales = np.broadcast_to(units(problem)[:, None], points.shape)
     ends, _ = problem.climb(problem.sizes.climb_steps, points, scales, 0 * scales, is_familiar)
-    if not record.num_climbs:  # a spike may stand on a known mode
+    if not climbs.num_climbs:  # a spike may stand on a known mode
         own = np.argsort(-homes.weights)[: settings.OUTLIERS]
         tops = bent(problem, homes.centres[own].T)
         scales = conditional_scales(q.factors.whitening)[q.assign(tops).distances.argmin(0)].T
         pairs = zip(ends, problem.climbs(tops, scales)[0], strict=True)
         ends = Ends._make(np.concatenate(pair, -1) for pair in pairs)
 
-    is_pending, num_finds = np.isfinite(ends.values), 0
-    while (index := _least_covered(problem, ledger, ends, is_pending)) is not None:
-        is_pending[index], point = False, ends.points[:, [index]]
-        scales = conditional_scales(q.factors.whitening)[q.assign(point).distances.argmin(0)]
-        scales = _narrowed(problem, point, ends.values[index], scales)
-        peak = gauge(problem, point.T, ends.values[[index]], scales)[0]
-        if np.isfinite(peak.log_masses[0]):
-            num_finds += _is_find(problem, ledger, peak, streams.fold(key, 2 + index))
-            ledger = _with_peak(problem, ledger, peak)
+    peaks, num_finds = _new_peaks(problem, Known(q, log_z), ends, streams.fold(key, 2))
+    for row in np.flatnonzero(np.isfinite(peaks.log_masses)):
+        ledger = _with_peak(problem, ledger, take(peaks, [row]))
 
-    cost = record.cost + meter.spent - ledger.spent
+    cost = climbs.cost + meter.spent - ledger.spent
     is_whole = meter.spent + problem.gradient_cost < meter.limit
-    record = record._replace(
-        untried=record.untried[:, settings.GIVEN * is_whole :],
-        num_climbs=record.num_climbs + settings.CLIMBS,
-        num_dry=record.num_dry + settings.CLIMBS if is_whole and not num_finds else 0,
-        num_finds=record.num_finds + num_finds,
+    climbs = climbs._replace(
+        untried=climbs.untried[:, settings.GIVEN * is_whole :],
+        num_climbs=climbs.num_climbs + settings.CLIMBS,
+        num_dry=climbs.num_dry + settings.CLIMBS if is_whole and not num_finds else 0,
+        num_finds=climbs.num_finds + num_finds,
         cost=cost,
-        cost_of_finds=cost if num_finds else record.cost_of_finds,
+        cost_of_finds=cost if num_finds else climbs.cost_of_finds,
     )
-    return ledger._replace(search=record)
+    return ledger._replace(search=climbs)
 
 
 def _new_starts(problem: Problem, homes: Homes, key: Array) -> Float[Array, "d n"]:
@@ -99,13 +95,26 @@ def _outliers(problem: Problem, ledger: Ledger, homes: Homes, key: Array) -> Flo
     return points[:, np.union1d(prominent, high)]
 
 
-def _least_covered(problem: Problem, ledger: Ledger, ends: Ends, is_pending: Array) -> int | None:
-    """The highest of the ends that q misses, unless it is too low to hold any mass."""
-    q, heights = ledger.student(problem), ends.values - ledger.log_z
+def _new_peaks(problem: Problem, known: Known, ends: Ends, key: Array) -> tuple[Peaks, int]:
+    """Of the ends that q misses and that are high enough to hold mass; and how many do."""
+    q, heights = known.q, ends.values - known.log_z
+    assert isinstance(q, StudentMixture)
     volume = q.factors.log_scales.max() + problem.dimension * settings.ROOMIEST
-    is_missed = is_pending & (heights - q.logdensity(ends.points) > settings.UNSEEN)
+    is_missed = heights - q.logdensity(ends.points) > settings.UNSEEN
     is_missed &= heights + volume > np.log(settings.LEAST_LOSS)
-    return int(np.where(is_missed, ends.values, -np.inf).argmax()) if is_missed.any() else None
+    ends = ends._replace(values=np.where(is_missed, ends.values, -np.inf))
+
+    def measured(point: Array, value: float) -> Peaks:
+        """A few draws show whether a peak counts, for far less than a second look at it."""
+        scales = conditional_scales(q.factors.whitening)[q.assign(point).distances.argmin(0)]
+        scales = _narrowed(problem, point, value, scales)
+        peak = gauge(problem, point.T, np.array([value]), scales)[0]
+        return peak._replace(is_isolated=np.array([_has_new_mass(problem, known, peak, key)]))
+
+    def measure(_: Problem, points: Array, values: Array, *__: Array) -> tuple[Peaks, int]:
+        return join(*map(measured, points[:, :, None], values)), 0
+
+    return record(problem, known, no_peaks(problem), ends, units(problem), measure)[:2]
 
 
 def _narrowed(problem: Problem, point: Array, value: float, scales: Float[Array, "1 d"]) -> Array:
@@ -120,15 +129,15 @@ def _narrowed(problem: Problem, point: Array, value: float, scales: Float[Array,
     return scales
 
 
-def _is_find(problem: Problem, ledger: Ledger, peak: Peaks, key: Array) -> bool:
+def _has_new_mass(problem: Problem, known: Known, peak: Peaks, key: Array) -> bool:
     """Whether a few draws show mass that q misses. On a ridge, the Gaussian claims far too much."""
-    if peak.log_masses[0] < ledger.log_z + np.log(settings.LEAST_LOSS):
+    if not peak.log_masses[0] > known.log_z + np.log(settings.LEAST_LOSS):
         return False
     shape = problem.dimension, settings.WITNESSES * (problem.dimension + 4)
     normals = streams.normal(key, shape, np.float64)
     points = wrap(peak.points.T + peak.axes[0] @ normals, problem.periods)
-    heights = problem.values(points)[0] - ledger.log_z
-    is_missed = heights - ledger.student(problem).logdensity(points) > settings.UNSEEN
+    heights = problem.values(points)[0] - known.log_z
+    is_missed = heights - known.q.logdensity(points) > settings.UNSEEN
     masses = np.exp(heights + (normals**2).sum(0) / 2 + peak.log_masses - peak.values)
     return bool(np.where(is_missed, masses, 0).mean() > settings.LEAST_LOSS)
 

@@ -39,6 +39,15 @@ class Mode(NamedTuple):
     def roughness(self) -> float:
         return float(np.nan_to_num(self.ratios.var(), nan=np.inf))
 
+    @property
+    def middle(self) -> Float[Array, "d 1"]:
+        """Of the map, within any funnel."""
+        return self.maps._replace(conditional=None).chart().push(0 * self.maps.centres.T)[0]
+
+    @property
+    def best(self) -> Float[Array, " d"]:
+        return self.sample.points[:, self.sample.values.argmax()]
+
     def rows(self, count: int) -> Array:
         """Of points to start chains at. Among a map's own, some lie where a chain would stick."""
         ratios = np.where(np.isfinite(self.sample.values), self.ratios, -np.inf)
@@ -143,15 +152,19 @@ def _settle(chains: _Chains, may_bend: bool) -> Mode:
     work, is_settled = chains.work, False
     chains.rounds = chains.rounds or [[chains.state] * settings.TRAJECTORIES]
     # The first funnel lets the chains reach where a second is fitted.
-    ladder = families.with_structure, families.with_funnel, families.with_skew
+    ladder = families.with_structure, families.with_structure, families.with_skew
+    tried = None
     for number, enrich in enumerate(ladder if may_bend else (families.with_root, ladder[2])):
         if not is_settled:
             most = settings.SETTLING_ROUNDS if number else settings.FIRST_ROUNDS
-            is_settled = _rounds(chains, most)
+            is_settled, tried = _rounds(chains, most), None
         draws = chains.draws(1 + is_settled)
-        if is_settled and roughness(chains.maps, draws) < settings.SMOOTH:
-            break
-        if (richer := enrich(work, chains.maps, draws)) is not chains.maps:
+        # A hub's tail holds too few draws to show in the roughness, yet chains would stick there.
+        is_wanted = enrich is families.with_skew and chains.maps.conditional
+        is_smooth = is_settled and roughness(chains.maps, draws) < settings.SMOOTH
+        if enrich is tried or (is_smooth and not is_wanted):
+            continue
+        if (richer := (tried := enrich)(work, chains.maps, draws)) is not chains.maps:
             chains.maps, is_settled = richer, is_settled and enrich is families.with_skew
     draws = chains.draws(1 + is_settled)
     ratios = log_ratios(chains.maps, draws)

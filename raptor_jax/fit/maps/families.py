@@ -2,19 +2,24 @@
 
 import numpy as np
 
+from raptor_jax.approximation.conditional import Conditional
 from raptor_jax.approximation.maps import Maps
 from raptor_jax.fit import settings
+from raptor_jax.fit.maps.funnels import funnels
 from raptor_jax.fit.maps.hessians import triangular
-from raptor_jax.fit.maps.hubs import funnels
+from raptor_jax.fit.maps.regressing import regression_of
 from raptor_jax.fit.maps.shaping import burden, reshape, roughness
 from raptor_jax.fit.maps.slicing import with_warps
 from raptor_jax.fit.maps.work import Sample, Work
 
 
+def _limit(work: Work) -> float:
+    return float(np.finfo(work.problem.chain_dtype).eps) ** -settings.STRETCH_POWER
+
+
 def reshaped(work: Work, maps: Maps, sample: Sample, num_modes: int = 1) -> Maps:
-    problem = work.problem
-    limit = float(np.finfo(problem.chain_dtype).eps) ** -settings.STRETCH_POWER
-    return reshape(maps, sample, settings.most_stretches(problem.dimension, num_modes), limit)
+    rank = settings.most_stretches(work.problem.dimension, num_modes)
+    return reshape(maps, sample, rank, _limit(work))
 
 
 def _split(sample: Sample) -> tuple[Sample, Sample]:
@@ -25,9 +30,9 @@ def _split(sample: Sample) -> tuple[Sample, Sample]:
 
 def of_low_rank(work: Work, like: Maps, sample: Sample) -> Maps:
     """A fresh fit, within the shared layers of `like`."""
-    inner = sample.points if like.funnel is None else like.funnel.pull(sample.points)
+    inner = sample.points if like.conditional is None else like.conditional.pull(sample.points)
     maps = Maps.diagonal(inner.mean(1), inner.std(1))
-    maps = maps._replace(funnel=like.funnel, window=like.window)
+    maps = maps._replace(conditional=like.conditional, window=like.window)
     for _ in range(settings.ALTERNATIONS):
         maps = reshaped(work, maps, sample)
     return maps
@@ -45,21 +50,65 @@ def with_funnel(work: Work, maps: Maps, sample: Sample) -> Maps:
 def with_root(work: Work, maps: Maps, sample: Sample) -> Maps:
     """A triangular root, if a low rank has too little room."""
     fitted, held = _split(sample)
-    if maps.funnel is not None or maps.stretches.size < settings.RANKS[2]:
+    if maps.conditional is not None or maps.stretches.size < settings.RANKS[2]:
         return maps
     choices = maps, reshaped(work, triangular(work, fitted), fitted)
     return min(choices, key=lambda choice: burden(choice, held))
 
 
+def with_regression(work: Work, maps: Maps, sample: Sample) -> Maps:
+    """In place of any before it, and within any funnel. A mixture, if it is cheap, does better."""
+    fitted, held = _split(sample)
+    if work.problem.affords_mixture or roughness(maps, held) < settings.ROUGH:
+        return maps
+    layers, inner = Conditional(funnel=maps.conditional and maps.conditional.funnel), fitted
+    if layers.funnel is not None:
+        points = layers.pull(fitted.points)
+        values = fitted.values + layers.push(points)[1]
+        inner = Sample(points, values, layers.score(points, fitted.gradients))
+    plain = maps._replace(conditional=None)
+    if maps.conditional and maps.conditional.regression:
+        plain = of_low_rank(work, plain, inner)
+    if (regression := regression_of(inner, plain, _limit(work))) is None:
+        return maps
+    like = maps._replace(conditional=layers._replace(regression=regression))
+    choices = [of_low_rank(work, like, fitted)]
+    if maps.roots is not None:
+        choices.append(reshaped(work, reshaped(work, like, fitted), fitted))
+    best = min(choices, key=lambda choice: burden(choice, held))
+    return (
+        best if settings.REGRESSION_GAIN * roughness(best, held) < roughness(maps, held) else maps
+    )
+
+
 def with_structure(work: Work, maps: Maps, sample: Sample) -> Maps:
-    return with_root(work, with_funnel(work, maps, sample), sample)
+    for enrich in with_funnel, with_root, with_regression:
+        maps = enrich(work, maps, sample)
+    return maps
 
 
 def with_skew(work: Work, maps: Maps, sample: Sample) -> Maps:
-    """Warps along the map's own axes, or along those of a triangular root."""
+    """Warps along the map's own axes; failing that the coordinates', or a triangular root's."""
     fitted, held = _split(sample)
-    choices = [maps, with_warps(work, maps, fitted)]
-    is_correlated = maps.stretches.size > settings.RANKS[1] or maps.roots is not None
-    if is_correlated and maps.funnel is None and roughness(choices[1], held) > settings.SMOOTH:
-        choices.append(with_warps(work, triangular(work, fitted), fitted))
+
+    def warped(maps: Maps) -> Maps:
+        choices = [maps := with_warps(work, maps, fitted), reshaped(work, maps, fitted)]
+        return min(choices, key=lambda choice: burden(choice, held))
+
+    if maps.conditional is not None:  # a hub's tail is worth a warp at any price
+        return min(maps, warped(maps), key=lambda choice: roughness(choice, held))
+    # Skew and heavy tails pass for stretches, which then turn the axes out of true.
+    frames = [maps]
+    if maps.roots is None and maps.stretches.size:
+        upright = maps._replace(directions=maps.directions[:, :0], stretches=maps.stretches[:, :0])
+        is_close = roughness(upright, held) < settings.PART_PRICE**2 * roughness(maps, held)
+        frames = [upright, maps] if is_close else frames
+    choices, is_correlated = (
+        [maps],
+        maps.roots is not None or maps.stretches.size > settings.RANKS[1],
+    )
+    for frame in [*frames, *[None] * is_correlated]:
+        choices.append(warped(frame or triangular(work, fitted)))
+        if roughness(choices[-1], held) < settings.SMOOTH:
+            break
     return min(choices, key=lambda choice: burden(choice, held))

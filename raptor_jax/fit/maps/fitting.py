@@ -9,49 +9,62 @@ from raptor_jax.approximation.maps import Maps
 from raptor_jax.base import streams
 from raptor_jax.base.backend import Array
 from raptor_jax.fit import settings
-from raptor_jax.fit.maps import families
+from raptor_jax.fit.maps import families, views
 from raptor_jax.fit.maps.burn_in import Mode, from_sketch
-from raptor_jax.fit.maps.shaping import log_ratios
+from raptor_jax.fit.maps.shaping import log_ratios, upright
 from raptor_jax.fit.maps.shells import shell_about
 from raptor_jax.fit.maps.slicing import window_about, with_warps
-from raptor_jax.fit.maps.straightened import Straightened
-from raptor_jax.fit.maps.summits import Summit, summit_at
+from raptor_jax.fit.maps.wells import Lattice, with_wells
 from raptor_jax.fit.maps.work import Work, paired_normals
 from raptor_jax.fit.paths import sound
+from raptor_jax.fit.search.curvature import Peaks, conditional_scales
 
 Sketcher = Callable[[Maps], Mode]
 
 
-def sketch_modes(work: Work, key: Array, summits: list[Summit]) -> list[Mode]:
-    """A map for each distinct mode that could matter, heaviest first.
-
-    All draw the same normals, so that modes of one shape get one map, and rigid jumps are exact.
-    """
-    count, density = settings.sketch_draws(len(summits)), Straightened(work, summits[0].maps.funnel)
+def sketcher(work: Work, key: Array, num_modes: int) -> Sketcher:
+    """All draw the same normals, so modes of one shape get one map, and rigid jumps are exact."""
 
     @functools.cache
     def normals(number: int) -> Array:
-        return paired_normals(streams.fold(key, number), work.problem.dimension, count)
+        return paired_normals(
+            streams.fold(key, number), work.problem.dimension, settings.SKETCH_DRAWS
+        )
 
-    sketch = functools.partial(_sketch, work, normals, len(summits))
-    if len(summits) > 1 and work.window is not None:
-        summits = _in_one_window(work, summits)
-    modes = _apart(density, _heavy([x.mode or sketch(x.maps) for x in summits]))
-    if len(modes) > 1 and density.funnel is not None:
+    return functools.partial(_sketch, work, normals, num_modes)
+
+
+def over_wells(work: Work, key: Array, lattice: Lattice) -> Mode:
+    like = Maps.diagonal(lattice.top, lattice.scales)._replace(wells=lattice.wells)
+    maps = with_wells(work, upright(work, key, lattice.top, lattice.scales, like), lattice)
+    return sketcher(work, key, 1)(maps)
+
+
+def sketch_modes(work: Work, key: Array, first: Mode, peaks: Peaks) -> list[Mode]:
+    """`first`, and a map for each distinct mode of the peaks; those that matter, heaviest first.
+
+    The peaks are those of the density as `first` straightens it, without that mode's own.
+    """
+    tops, scales = views.outer(first.maps, peaks.points.T)[0], conditional_scales(peaks.whitening)
+    sketch, like = sketcher(work, key, 1 + len(scales)), first.maps
+    if len(scales) and work.window is not None and like.wells is None:
+        # Burn-in put the seams of periodic coordinates where it saw no mass, but it saw one mode.
+        work.window = window_about(work, np.column_stack([first.best, tops]))
+        tops, centres = (work.window.unrolled(x) for x in (tops, like.centres.T))
+        first = sketch(like := like._replace(centres=centres.T, window=work.window))
+
+    def with_others(first: Mode) -> list[Mode]:
+        pairs = zip(tops.T, scales, strict=True)
+        others = [sketch(upright(work, key, *pair, first.maps)) for pair in pairs]
+        return _apart(work, _heavy([first, *others]))
+
+    modes = with_others(first)
+    if len(modes) > 1 and like.conditional is not None:
         # A funnel that straightens one mode may bend the others.
-        plain = [x._replace(top=density.outer(x.top[:, None])[:, 0]) for x in summits]
-        others = [_without_funnel(work, key, summit, sketch) for summit in plain]
-        others = _apart(Straightened(work, None), _heavy(others))
-        if max(x.roughness for x in others) < max(x.roughness for x in modes):
-            modes, summits, density = others, plain, Straightened(work, None)
-
+        plain = with_others(_refitted(work, first, like._replace(conditional=None)))
+        modes = min(modes, plain, key=lambda choice: max(mode.roughness for mode in choice))
     shells = (shell_about(work, mode.maps, mode.sample) for mode in modes)
-    modes += [sketch(shell) for shell in shells if shell]
-    for summit in summits:
-        if summit.mode and (core := _core(density, key, summit, sketch)):
-            is_astray = not summit.mode.is_settled and core.log_mass > summit.mode.log_mass
-            modes = [core, *(x for x in modes if not (is_astray and x.step))]
-    return _heavy(modes)
+    return _heavy(modes + [sketch(shell) for shell in shells if shell])
 
 
 def refined(work: Work, key: Array, modes: list[Mode]) -> list[Mode]:
@@ -61,46 +74,17 @@ def refined(work: Work, key: Array, modes: list[Mode]) -> list[Mode]:
     """
     done: list[Mode] = []
     for number, mode in enumerate(modes):
-        if done and mode.maps.funnel is not done[0].maps.funnel:
+        if done and mode.maps.conditional is not done[0].maps.conditional:
             mode = _refitted(work, mode, done[0].maps)
         if mode.roughness > settings.SMOOTH and not mode.step and mode.maps.wells is None:
             mode = from_sketch(work, streams.fold(key, number), mode, len(modes), not done)
         done.append(mode)
-    return _apart(Straightened(work, done[0].maps.funnel), _heavy(done), is_strict=False)
+    return _apart(work, _heavy(done))
 
 
 def _refitted(work: Work, mode: Mode, like: Maps) -> Mode:
     maps = families.of_low_rank(work, like, mode.sample.at(np.isfinite(mode.sample.values)))
     return mode._replace(maps=maps, ratios=log_ratios(maps, mode.sample), step=None)
-
-
-def _without_funnel(work: Work, key: Array, summit: Summit, sketch: Sketcher) -> Mode:
-    if summit.mode:
-        return _refitted(work, summit.mode, summit.maps._replace(funnel=None))
-    return sketch(summit_at(Straightened(work, None), key, summit.top, summit.scales).maps)
-
-
-def _in_one_window(work: Work, summits: list[Summit]) -> list[Summit]:
-    """Burn-in put the seams of periodic coordinates where it saw no mass, but it saw one mode."""
-    work.window = window = window_about(work, np.column_stack([x.top for x in summits]))
-
-    def moved(summit: Summit) -> Summit:
-        maps = summit.maps._replace(centres=window.unrolled(summit.maps.centres.T).T, window=window)
-        return summit._replace(top=window.unrolled(summit.top[:, None])[:, 0], maps=maps, mode=None)
-
-    return summits if summits[0].maps.wells else list(map(moved, summits))
-
-
-def _core(density: Straightened, key: Array, summit: Summit, sketch: Sketcher) -> Mode | None:
-    """Mass at the top of a mode that its chains never reached, such as a spike's."""
-    assert summit.mode is not None
-    core, (maps, _, ratios, *_) = summit_at(density, key, summit.top, summit.scales), summit.mode
-    is_heavy = core.log_mass > summit.mode.log_mass + np.log(settings.LEAST_LOSS)
-    if not is_heavy or maps.funnel is not density.funnel:
-        return None
-    mode = sketch(core.maps)
-    is_missed = np.median(log_ratios(maps, mode.sample)) > ratios.max() + settings.UNSEEN
-    return mode if is_missed else None
 
 
 def _heavy(modes: list[Mode]) -> list[Mode]:
@@ -112,24 +96,28 @@ def _heavy(modes: list[Mode]) -> list[Mode]:
     ]
 
 
-def _apart(density: Straightened, modes: list[Mode], is_strict: bool = True) -> list[Mode]:
-    """Those with a valley between their middle and that of the nearest one before them.
+def _apart(work: Work, modes: list[Mode]) -> list[Mode]:
+    """Those that a valley parts from the nearest before them, or that hold mass which it misses.
 
-    Unless `is_strict`, one that lacks a valley stays if that other map does not cover it.
+    Any mode whose chains have come to rest goes first.
     """
     if len(modes) == 1:
         return modes
-    charts = [mode.maps._replace(funnel=None).chart() for mode in modes]
-    middles = np.hstack([chart.push(0 * modes[0].maps.centres.T)[0] for chart in charts])
+    least = modes[0].log_mass + np.log(settings.LEAST_LOSS)
+    modes = sorted(modes, key=lambda mode: not (mode.step and mode.is_settled))
+    problem = views.straightened(work.problem, modes[0].maps)
+    charts = [mode.maps._replace(conditional=None).chart() for mode in modes]
+    middles = np.hstack([mode.middle for mode in modes])
     gaps = np.stack([np.log1p(chart.pull(middles) ** 2).sum(0) for chart in charts])
     nearest = np.where(np.tri(len(modes), dtype=bool), np.inf, gaps).argmin(0)
-    heights = density.values(middles)
-    depths = density.work.paid(sound(density.problem, middles, middles[:, nearest])).depths
+    heights = work.paid(problem.values(middles))
+    depths = work.paid(sound(problem, middles, middles[:, nearest])).depths
     is_apart = depths < np.minimum(heights, heights[nearest]) - settings.DIP
-    for row in np.flatnonzero(~is_apart & (not is_strict)):
-        maps, _, ratios, *_ = modes[nearest[row]]
-        is_apart[row] = np.median(log_ratios(maps, modes[row].sample)) > ratios.max()
-    return [mode for row, mode in enumerate(modes) if is_apart[row] or not row]
+    for row in np.flatnonzero(~is_apart):
+        mode, (maps, _, ratios, *_) = modes[row], modes[nearest[row]]
+        is_missed = np.median(log_ratios(maps, mode.sample)) > ratios.max() + settings.UNSEEN
+        is_apart[row] = is_missed and mode.log_mass > least
+    return _heavy([mode for row, mode in enumerate(modes) if is_apart[row] or not row])
 
 
 def _sketch(work: Work, normals: Callable[[int], Array], num_modes: int, maps: Maps) -> Mode:

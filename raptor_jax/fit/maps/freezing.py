@@ -5,19 +5,20 @@ import math
 import numpy as np
 
 from raptor_jax.base import streams
-from raptor_jax.base.backend import Array, resample, softmax
+from raptor_jax.base.backend import Array, normalize, resample, softmax
 from raptor_jax.fit import settings
+from raptor_jax.fit.labelling.modes import Partition, find_modes
 from raptor_jax.fit.maps import tuning
 from raptor_jax.fit.maps.burn_in import Mode
 from raptor_jax.fit.maps.settling import settle
 from raptor_jax.fit.maps.trials import Chains, Jumps, Trials
 from raptor_jax.fit.maps.wells import shares_in
 from raptor_jax.fit.maps.work import Work, draws_at
-from raptor_jax.fit.modes import Partition
 from raptor_jax.fit.outcome import Frozen, take_notes
 from raptor_jax.fit.search.starts import Probe
 from raptor_jax.fit.search.survey import Survey
 from raptor_jax.fit.tuning import measured_gain
+from raptor_jax.fit.weighted import Weighted
 from raptor_jax.moves.accept import INDEPENDENT, RIGID
 from raptor_jax.samplers.frozen import Chunk
 from raptor_jax.samplers.transported import Transport
@@ -26,7 +27,7 @@ from raptor_jax.samplers.transported import Transport
 def freeze(
     work: Work, key: Array, modes: list[Mode], survey: Survey, probe: Probe, num_chains: int
 ) -> Frozen:
-    """Each map is one mode. The cost is left for the caller to add."""
+    """The cost is left for the caller to add."""
     problem, trials = work.problem, Trials(work, streams.fold(key, 0))
     size = problem.sizes.map_slots(len(modes))
     transport, local = settle(trials, modes[:size], size)
@@ -44,9 +45,20 @@ def freeze(
     index, (count, length) = np.arange(num_chains), chunk.label.shape
     rows = index * max(count, num_chains) // num_chains % count, -1 - index // count % length
     state = transport.state(streams.fold(key, 1), *draws_at(chunk, rows))
-    sampler = state, np.int32(stride), Partition(np.arange(size), np.ones(size))
+    sampler = state, np.int32(stride), _labelled(transport, local)
     chain_ratios = evidence.starts if flow_length else None
     return Frozen(*sampler, evidence.ends.ravel(), notes, np.zeros(()), chain_ratios)
+
+
+def _labelled(transport: Transport, local: Chunk) -> Partition:
+    """From late draws of the settled chains. Wells are told apart by their own borders."""
+    maps, size = transport.maps, len(transport.maps.weights)
+    if size == 1 or maps.wells is not None:
+        return Partition(np.arange(size), np.ones(size))
+    late = np.s_[:, -max(local.label.shape[1] // size, 1) :]  # every map meets every draw
+    (positions, values), labels = draws_at(local, late), local.label[late].ravel()
+    weights = normalize(maps.weights[labels] / np.bincount(labels)[labels])
+    return find_modes(maps, Weighted(np.concatenate(positions).T, values.ravel(), weights))[0]
 
 
 def _flow_length(trials: Trials, transport: Transport, chains: Chains) -> int:
@@ -106,25 +118,40 @@ def _with_stride(
     """The steps between draws, and the last trial.
 
     Draws are made nearly independent if that is cheap, and tolerably so at almost any price. Where
-    one step is already more than is needed, most give way to a move of a single call.
+    one step is already more than is needed, the chains rest for some.
     """
-    problem, stride = trials.work.problem, 1
-    price = transport.shares @ tuning.costs(transport)
-    for wanted in problem.draw_gains:
-        chunk = trials.run(transport, chains, stride)
-        typical = measured_gain(chunk.position, np.int32(stride))
-        slowest = tuning.slowest_rate(chunk.position) / stride
-        needed = settings.SLOWEST_GAIN * problem.sizes.effort**0.5 / min(slowest, 1)
-        needed = min(needed, settings.MOST_DRAW_WORK * problem.sizes.effort / price)
-        steps = max(min(max(wanted / typical, 1), problem.sizes.draw_work / price), needed)
-        chains, before, stride = draws_at(chunk, np.s_[:, -1]), stride, max(round(steps), 1)
-        if stride == before == 1:
+    sizes, price = trials.work.problem.sizes, transport.shares @ tuning.costs(transport)
+    most = settings.MOST_DRAW_WORK * sizes.effort / price
+    steps = min(max(sizes.draw_work / price, settings.LEAST_BUSY), 1)
+
+    def trial(count: int) -> tuple[Chunk, float]:
+        """The last of so many chunks, and the steps between draws that the slowest rate needs."""
+        nonlocal chains
+        series, stride = [], math.ceil(steps)
+        for _ in range(count):
+            chunk = trials.run(tuning.diluted(transport, steps / stride), chains, stride)
+            chains = draws_at(chunk, np.s_[:, -1])
+            series.append(np.dstack([chunk.position, chunk.logdensity]))
+        slowest = min(tuning.slowest_rate(np.hstack(series)) / steps, 2)
+        needed = min(settings.SLOWEST_GAIN * sizes.effort**0.5 / slowest, most)
+        return chunk, max(needed, min(settings.RESTED_GAIN / slowest, 1 / price))
+
+    for wanted in trials.work.problem.draw_gains:
+        (chunk, needed), before = trial(1), steps
+        typical = measured_gain(chunk.position, np.float64(steps))
+        ample = min(max(round(wanted / typical), 1), sizes.draw_work / price)
+        if (steps := max(ample, needed)) <= before:
             break
-    return tuning.diluted(transport, min(steps, 1)), stride, chunk
+    if needed > max(ample, 1 / price):  # a short trial cannot show how long chains linger in a tail
+        chunk, needed = trial(settings.PILOT_CHUNKS)
+        steps = max(ample, needed)
+    return tuning.diluted(transport, steps / math.ceil(steps)), math.ceil(steps), chunk
 
 
 def _for_evidence(trials: Trials, transport: Transport, chains: Chains, flow_length: int) -> Jumps:
     sizes = trials.work.problem.sizes
-    share = min(settings.EVIDENCE_WORK * sizes.thrift**0.5 / (1 + 6 * flow_length), 1)
+    share = min(
+        max(settings.EVIDENCE_WORK * sizes.thrift, settings.LEAST_BUSY) / (1 + 6 * flow_length), 1
+    )
     count = max(math.ceil(sizes.evidence_draws * share / sizes.population), settings.WEIGHING_JUMPS)
     return trials.jumps(transport, chains, INDEPENDENT, flow_length, count)

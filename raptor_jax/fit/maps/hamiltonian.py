@@ -1,4 +1,4 @@
-"""Plain Hamiltonian chains for burn-in, stepped from the host.
+"""Hamiltonian chains for burn-in, stepped from the host. They turn as those of `moves.flow` do.
 
 Burn-in tries maps of many shapes, and the frozen sampler would be compiled anew for each. These
 chains need only the program that gives gradients, and they keep those for the fit.
@@ -30,13 +30,17 @@ def transition(
         return ends[-1].gradients
 
     before, is_lost = energy(normals, momenta), np.zeros(len(steps), bool)
-    force = chart.misfit(normals, lambda _: chains.gradients) - normals
+    force, cosine, sine = (
+        chart.misfit(normals, lambda _: chains.gradients),
+        np.cos(steps),
+        np.sin(steps),
+    )
     most = _DIVERGED + (momenta**2 + normals**2 + (steps * force) ** 2 * length**2).sum(0)
     for _ in range(length):
         momenta = momenta + steps / 2 * force
         is_lost |= ~((momenta**2).sum(0) < most)
-        normals = normals + steps * momenta
-        force = chart.misfit(normals, gradient_fn) - normals
+        normals, momenta = cosine * normals + sine * momenta, cosine * momenta - sine * normals
+        force = chart.misfit(normals, gradient_fn)
         momenta = momenta + steps / 2 * force
     chances = np.nan_to_num(np.exp(np.minimum(before - energy(normals, momenta), 0))) * ~is_lost
     pairs = zip(ends[-1], chains, strict=True)

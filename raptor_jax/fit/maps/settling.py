@@ -47,14 +47,20 @@ def settle(trials: Trials, modes: list[Mode], size: int) -> tuple[Transport, Chu
 
 def _lengthened(trials: Trials, transport: Transport, chunk: Chunk) -> tuple[Transport, Chunk]:
     """Where a map is poor, a quarter of its period is too short: double that while it pays."""
-    gain = tuning.slowest_gain(transport, chunk)
-    while gain < settings.SHORT_GAIN and 2 * transport.num_leapfrogs <= settings.MOST_LEAPFROGS:
-        longer = transport._replace(num_leapfrogs=np.int32(2 * transport.num_leapfrogs))
-        trial = trials.run(longer, _moving(chunk))
-        if not tuning.slowest_gain(longer, trial) > 2 * gain:
+
+    def merit(transport: Transport, chunk: Chunk) -> float:
+        length = transport.num_leapfrogs + settings.TRAJECTORY_OVERHEAD
+        return tuning.slowest_gain(transport, chunk) / length
+
+    while tuning.slowest_gain(transport, chunk) < settings.SHORT_GAIN:
+        longer = tuning.lengthened(transport, chunk, 2)
+        if longer.num_leapfrogs <= transport.num_leapfrogs:
             break
-        transport, chunk, gain = longer, trial, tuning.slowest_gain(longer, trial)
-    return transport, chunk
+        trial = trials.run(longer, _moving(chunk))
+        if not merit(longer, trial) > settings.LONGER_MERIT * merit(transport, chunk):
+            break
+        transport, chunk = longer, trial
+    return tuning.lengthened(transport, chunk, 1), chunk
 
 
 def _moving(chunk: Chunk) -> Chains:

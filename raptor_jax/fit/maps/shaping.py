@@ -24,7 +24,7 @@ def upright(work: Work, key: Array, top: Array, scales: Array, like: Maps | None
     maps = Maps.diagonal(top, scales)._replace(window=work.window)
     if like is not None:
         centres = Chart(like.shared_layers).pull(top[:, None]).T
-        maps = maps._replace(centres=centres, wells=like.wells, funnel=like.funnel)
+        maps = maps._replace(centres=centres, wells=like.wells, conditional=like.conditional)
     normals = paired_normals(streams.fold(key, 0), len(top), work.problem.population)
     for limit in settings.STRETCHES:
         chart = maps.chart()
@@ -39,7 +39,7 @@ def upright(work: Work, key: Array, top: Array, scales: Array, like: Maps | None
     return maps
 
 
-def reshape(maps: Maps, sample: Sample, rank: int, limit: float) -> Maps:
+def reshape(maps: Maps, sample: Sample, rank: int, limit: float, is_trimmed: bool = True) -> Maps:
     """A new centre, scales and at most `rank` stretches of up to `limit`. The warps stay.
 
     A dense root takes the stretches up into itself.
@@ -73,7 +73,8 @@ def reshape(maps: Maps, sample: Sample, rank: int, limit: float) -> Maps:
         moved = maps._replace(centres=maps.centres + root @ shift)
         return moved.with_root(layer.stretch((root * factors).T).T)
     maps = maps._replace(centres=maps.centres + maps.scales * shift, scales=maps.scales * factors)
-    return _trimmed(maps._replace(directions=directions[None], stretches=stretches[None]), sample)
+    maps = maps._replace(directions=directions[None], stretches=stretches[None])
+    return _trimmed(maps, sample) if is_trimmed else maps
 
 
 def _trimmed(maps: Maps, sample: Sample) -> Maps:

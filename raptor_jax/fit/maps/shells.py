@@ -16,11 +16,13 @@ from raptor_jax.fit.maps.work import Sample, Work
 def shell_about(work: Work, maps: Maps, sample: Sample) -> Maps | None:
     """The map, widened to such a shell. `sample` stands for the mode."""
     d, count = work.problem.dimension, settings.SHELL_RAYS
-    middle = maps._replace(funnel=None).chart().push(np.zeros((d, 1)))[0]
+    middle = maps._replace(conditional=None).chart().push(np.zeros((d, 1)))[0]
     points = sample.points[:, np.arange(count) * len(sample.values) // count]
-    rays = (points if maps.funnel is None else maps.funnel.pull(points)) - middle
+    rays = (points if maps.conditional is None else maps.conditional.pull(points)) - middle
     logs = np.arange(0, np.log(settings.SHELL_REACH), settings.SHELL_SPACING / d**0.5)
-    heights = slices(work, middle[:, 0], rays, np.exp(logs)[None].repeat(count, 0), maps.funnel)
+    heights = slices(
+        work, middle[:, 0], rays, np.exp(logs)[None].repeat(count, 0), maps.conditional
+    )
     masses = np.sort(heights, 0)[count // 2] + d * logs
 
     floors = np.minimum.accumulate(masses)

@@ -9,7 +9,7 @@ from jaxtyping import Float
 from scipy import special
 
 from raptor_jax.approximation import warps
-from raptor_jax.approximation.conditional import Funnel
+from raptor_jax.approximation.conditional import Conditional
 from raptor_jax.approximation.maps import Maps
 from raptor_jax.base.backend import Array
 from raptor_jax.fit import settings
@@ -32,15 +32,15 @@ def slices(
     origin: Float[Array, " d"],
     lines: Float[Array, "d line"],
     grids: Array,
-    funnel: Funnel | None = None,
+    conditional: Conditional | None = None,
 ) -> Float[Array, "line point"]:
     """log p at each line's `grids`, which are in units of its direction, within any funnel."""
     heights, width = [], max(_NUMBERS // (grids.shape[1] * len(origin)), 1)
     for rows in (slice(start, start + width) for start in range(0, len(grids), width)):
         points = origin[:, None, None] + lines[:, rows, None] * grids[None, rows]
         points, volumes = points.reshape(len(origin), -1), 0
-        if funnel is not None:
-            points, volumes = funnel.push(points)
+        if conditional is not None:
+            points, volumes = conditional.push(points)
         heights.append((work.values(points) + volumes).reshape(grids[rows].shape))
     return np.nan_to_num(np.concatenate(heights), nan=-np.inf, neginf=-np.inf)
 
@@ -100,18 +100,20 @@ def with_warps(work: Work, maps: Maps, sample: Sample) -> Maps:
     axes = np.arange(dimension)
     if maps.wells is not None:
         axes = np.setdiff1d(axes, maps.wells.axes)
-    if sample.gradients is not None:
-        before = misfits(old)
-        axes = axes[np.argsort(-before[axes])[: work.problem.sizes.most_slices]]
-    if not len(axes):
-        return maps
+    before = np.zeros(dimension) if sample.gradients is None else misfits(old)
+    axes, most, new = axes[np.argsort(-before[axes])], work.problem.sizes.most_slices, old.copy()
     middles = old[0, :, old.shape[2] // 2, None]
-    linear = maps._replace(funnel=None, quantiles=None).chart()
+    linear = maps._replace(conditional=None, quantiles=None).chart()
     origin = linear.push(middles)[0]
-    lines = linear.push(middles + np.eye(dimension)[:, axes])[0] - origin
-    grids, new = np.tile(offsets(settings.SLICE_REACH), (len(axes), 1)), old.copy()
-    heights = slices(work, origin[:, 0], lines, grids, maps.funnel)
-    new[0, axes] = tabulated(middles[axes] + grids, heights, old.shape[2] - 1)
-    if sample.gradients is not None:
-        new = np.where((misfits(new) < before)[:, None], new, old)
-    return maps._replace(quantiles=new)
+    for part in filter(len, np.split(axes, [most])):
+        lines = linear.push(middles + np.eye(dimension)[:, part])[0] - origin
+        grids = np.tile(offsets(settings.SLICE_REACH), (len(part), 1))
+        heights = slices(work, origin[:, 0], lines, grids, maps.conditional)
+        new[0, part] = tabulated(middles[part] + grids, heights, old.shape[2] - 1)
+        if sample.gradients is not None:
+            gains = before - misfits(new)
+            new = np.where((gains > 0)[:, None], new, old)
+            # The worst axes go first, and show whether all the others are worth their calls.
+            if not np.median(gains[part]) * (len(axes) - most) > settings.NEEDS_FLOWS:
+                break
+    return maps._replace(quantiles=new) if len(axes) else maps

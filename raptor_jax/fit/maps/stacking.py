@@ -23,12 +23,12 @@ def stacked(maps: list[Maps], weights: Array, size: int) -> Maps:
             stretches=np.pad(one.stretches, extra, constant_values=1),
             quantiles=_with_knots(tables_of(one, knots - 1), knots) if knots else None,
             wells=None,
-            funnel=None,
+            conditional=None,
             window=None,
         )
 
     rows, first = join(*map(padded, maps + maps[:1] * (size - len(maps)))), maps[0]
-    rows = rows._replace(wells=first.wells, funnel=first.funnel, window=first.window)
+    rows = rows._replace(wells=first.wells, conditional=first.conditional, window=first.window)
     return rows._replace(weights=np.pad(weights, (0, size - len(maps))))
 
 

@@ -12,7 +12,7 @@ from raptor_jax.base.backend import Array, count_labels, divide, join, softmax, 
 from raptor_jax.fit import settings
 from raptor_jax.fit.maps.work import Work, draws_at
 from raptor_jax.mixture.bridge import Ratios, bridge
-from raptor_jax.moves.accept import GRADIENT, LOCAL, NUM_MOVES
+from raptor_jax.moves.accept import GRADIENT, NUM_MOVES
 from raptor_jax.samplers.frozen import Chunk
 from raptor_jax.samplers.jumping import proposal_weights
 from raptor_jax.samplers.transported import Transport
@@ -85,7 +85,6 @@ class Trials:
         num_chunks, shares = math.ceil(count / length), np.zeros(NUM_MOVES)
         shares[move] = count / (num_chunks * length) if flow_length else 1
         shares[GRADIENT] = min(1 - shares[move], shares[move])
-        shares[LOCAL] = 1 - shares.sum()
         transport = transport._replace(shares=shares, flow_length=np.int32(flow_length))
         for _ in range(num_chunks):
             first, chunk = transport.maps.regions(chains[0].T), self.run(transport, chains)

@@ -26,10 +26,8 @@ def first_transport(problem: Problem, maps: Maps, gradient_steps: list[float]) -
 
 
 def diluted(transport: Transport, share: float) -> Transport:
-    """With only this share of the steps left as they were, and a move of one call for the rest."""
-    has_jumps = transport.shares[INDEPENDENT] > 0 and not transport.flow_length
-    filler = np.arange(NUM_MOVES) == (INDEPENDENT if has_jumps else LOCAL)
-    return transport._replace(shares=share * transport.shares + (1 - share) * filler)
+    """With only this share of the steps left as they were. The chains rest for the others."""
+    return transport._replace(shares=share * transport.shares)
 
 
 def tally_of(transport: Transport, chunk: Chunk) -> tuning.Tally:
@@ -37,13 +35,21 @@ def tally_of(transport: Transport, chunk: Chunk) -> tuning.Tally:
 
 
 def with_steps(transport: Transport, chunk: Chunk) -> tuple[Transport, bool]:
-    """Also says whether the steps have about settled."""
+    """With trajectories of a quarter period. Also says whether the steps have about settled."""
     steps = tuning.tune_steps(transport.steps, tally_of(transport, chunk), settings.MAP_STEP_RULES)
     steps[:, :2] = np.minimum(steps[:, :2], 1)
     changes = abs(transport.maps.weights @ np.log(steps / transport.steps))
     leapfrogs = tuning.count_leapfrogs(steps, transport.maps.weights, settings.BURN_IN_LEAPFROGS)
     is_tuned = bool(changes[2 if transport.shares[GRADIENT] else 1] < settings.AXES_SETTLED)
     return transport._replace(steps=steps, num_leapfrogs=leapfrogs), is_tuned
+
+
+def lengthened(transport: Transport, chunk: Chunk, factor: float) -> Transport:
+    """With trajectories that last `factor` times as long, in steps that are tuned to the chunk."""
+    steps, weights = with_steps(transport, chunk)[0].steps, transport.maps.weights
+    factor *= np.exp(weights @ np.log(transport.steps / steps)[:, 2])
+    count = np.clip(round(factor * transport.num_leapfrogs), 2, settings.MOST_LEAPFROGS)
+    return transport._replace(steps=steps, num_leapfrogs=np.int32(count))
 
 
 def costs(transport: Transport) -> Float[Array, " move"]:
@@ -56,12 +62,13 @@ def costs(transport: Transport) -> Float[Array, " move"]:
 
 def slowest_gain(transport: Transport, chunk: Chunk) -> float:
     """Of one gradient move, in the coordinate that it moves least, within a mode."""
-    is_kept = chunk.attempts.move[0] == GRADIENT
-    labels, points, wells = chunk.label[:, 0], chunk.position[:, is_kept], transport.maps.wells
+    labels, points, wells = chunk.label[:, 0], chunk.position.copy(), transport.maps.wells
     for label in np.unique(labels):
         points[labels == label] -= points[labels == label].mean((0, 1))
+    moves = np.diff(points, axis=1)[:, chunk.attempts.move[0, 1:] == GRADIENT]
+    gains = divide((moves**2).mean((0, 1)), 2 * points.var((0, 1)))
     is_free = slice(None) if wells is None else ~wells.frame[:, wells.axes].any(1)
-    return float(-np.expm1(-slowest_rate(points[..., is_free])))
+    return float(gains[is_free].min(initial=1))
 
 
 def slowest_rate(points: Float[Array, "chain draw d"]) -> float:

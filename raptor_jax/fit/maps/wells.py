@@ -7,6 +7,7 @@ must then show the wells, with all else held still.
 """
 
 import itertools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -24,19 +25,21 @@ from raptor_jax.fit.maps.shaping import upright
 from raptor_jax.fit.maps.work import Work
 from raptor_jax.fit.paths import sound
 from raptor_jax.fit.search.climbing import Ends
-from raptor_jax.fit.search.starts import climbing_starts, units
+from raptor_jax.fit.search.starts import units
 
 
 class Lattice(NamedTuple):
     """The wells, and what the search needs to see through them."""
 
     wells: Wells
-    home: Float[Array, " d"]
-    """The highest summit."""
+    top: Float[Array, " d"]
+    """The highest peak. Its wells are the first."""
+    scales: Float[Array, " d"]
+    """Its conditional deviations."""
     floors: Float[Array, "axis well"]
     """Where the density peaks in each well. The last is repeated as padding."""
     widths: Float[Array, " axis"]
-    """The deviations in the home wells."""
+    """The deviations in the first wells."""
 
     @property
     def num_combinations(self) -> float:
@@ -49,9 +52,9 @@ class Lattice(NamedTuple):
         return (gaps < settings.WELL_RADIUS * self.widths[:, None]).all(0)
 
     def folded(self, points: Float[Array, "d n"]) -> Float[Array, "d n"]:
-        """Those that it holds, moved to the home wells."""
+        """Those that it holds, moved to the first wells."""
         frame, inverse, axes = self.wells[:3]
-        shifts = frame[:, axes] @ (inverse[axes] @ (self.home[:, None] - points))
+        shifts = frame[:, axes] @ (inverse[axes] @ (self.top[:, None] - points))
         return points + shifts * self.holds(points)
 
 
@@ -61,12 +64,13 @@ def is_top(ends: Ends, scales: Float[Array, " d"]) -> Bool[Array, " n"]:
     return ends.is_converged & is_level & np.isfinite(ends.values)
 
 
-def wide_climbs(work: Work, key: Array, count: int) -> Ends:
-    return work.climbs(climbing_starts(work.problem, key, count), units(work.problem)[:, None])
+def find_lattice(
+    work: Work, key: Array, ends: Ends, climb_more: Callable[[Array, int], Ends]
+) -> Lattice | None:
+    """From the `ends` of wide climbs, unless a component for each mode would be cheap.
 
-
-def find_lattice(work: Work, key: Array, ends: Ends) -> Lattice | None:
-    """From the `ends` of wide climbs. Mostly many are the same, and there is no more to do."""
+    Mostly many ends are the same, and there is no more to do.
+    """
     problem, count = work.problem, len(ends.values)
 
     def tops_of(ends: Ends, scales: Array) -> Array:
@@ -74,30 +78,33 @@ def find_lattice(work: Work, key: Array, ends: Ends) -> Lattice | None:
 
     guess = settings.FIRST_SCALE * units(problem)
     if problem.periods is not None:
-        work.window = slicing.window_about(work, ends.points[:, [ends.values.argmax()]])
+        work.window = work.window or slicing.window_about(
+            work, ends.points[:, [ends.values.argmax()]]
+        )
         ends = ends._replace(points=work.window.unrolled(ends.points))
     if _count_distinct(tops_of(ends, 0 * guess) / guess[:, None]) < settings.MANY_TOPS:
         return None
-    home = ends.points[:, ends.values.argmax()]
+    top = ends.points[:, ends.values.argmax()]
     # Climbs also end all along a ridge, but with no valleys between them.
     others = tops_of(ends, 0 * guess)[:, : settings.CLIMBS]
-    paths = work.paid(sound(problem, others, np.broadcast_to(home[:, None], others.shape)))
+    paths = work.paid(sound(problem, others, np.broadcast_to(top[:, None], others.shape)))
     if np.mean(paths.depths < work.values(others) - settings.DIP) < 0.5:
         return None
 
-    scales = upright(work, key, home, guess).scales[0]
+    scales = upright(work, key, top, guess).scales[0]
     if _count_distinct((tops := tops_of(ends, scales)) / scales[:, None]) < settings.MANY_TOPS:
         return None
     for number in itertools.count(1):
-        axes, lines = _axes((tops - home[:, None]) / scales[:, None])
+        axes, lines = _axes((tops - top[:, None]) / scales[:, None])
         if count >= settings.TOPS_PER_AXIS * len(axes):
             break
-        more = wide_climbs(work, streams.fold(key, number), count)
+        more = climb_more(streams.fold(key, number), count)
         tops, count = np.hstack([tops, tops_of(more, scales)]), 2 * count
     if not len(axes):
         return None
-    lattice = _survey(work, home, scales, axes, scales[:, None] * lines / scales[axes], tops[axes])
-    return lattice if lattice and lattice.num_combinations > settings.MOST_LISTED else None
+    lattice = _survey(work, top, scales, axes, scales[:, None] * lines / scales[axes], tops[axes])
+    price = lattice.num_combinations * problem.dimension**2 if lattice else 0
+    return lattice if price > settings.LISTING_PRICE else None
 
 
 def _count_distinct(points: Float[Array, "d n"]) -> int:
@@ -132,13 +139,13 @@ def _axes(tops: Float[Array, "d n"]) -> tuple[Int[Array, " axis"], Float[Array, 
 
 
 def _survey(
-    work: Work, home: Array, scales: Array, axes: Array, lines: Array, tops: Float[Array, "axis n"]
+    work: Work, top: Array, scales: Array, axes: Array, lines: Array, tops: Float[Array, "axis n"]
 ) -> Lattice | None:
     """Slice along each line, well beyond where the climbs ended, and keep those that have wells."""
     low, high = tops.min(1, keepdims=True), tops.max(1, keepdims=True)
     grids = low + (high - low) * np.linspace(-1, 2, settings.WELL_POINTS)
     grids = np.sort(np.hstack([grids, tops[:, : settings.WELL_POINTS]]))
-    heights = slicing.slices(work, home, lines, grids - home[axes, None])
+    heights = slicing.slices(work, top, lines, grids - top[axes, None])
     heights = np.maximum(heights - heights.max(1, keepdims=True), -2 * settings.SLICE_DEPTH)
     heights -= 1e-9 * np.arange(heights.shape[1])  # of two equal peaks, each would be prominent
     peaks = [
@@ -159,36 +166,34 @@ def _survey(
         weights[number] = np.diff(np.interp(borders[number], fine[row], totals[row]), prepend=0)
 
     axes, lines = axes[rows], lines[:, rows]
-    frame, widths = _frame(work, home, scales, axes, lines)
+    frame, widths = _frame(work, top, scales, axes, lines)
     inverse = np.linalg.inv(frame)
-    shifts = (inverse[axes] @ home - home[axes])[:, None]
+    shifts = (inverse[axes] @ top - top[axes])[:, None]
     wells = Wells(frame, inverse, axes, borders[:, :-1] + shifts, weights)
-    return Lattice(wells, home, floors + shifts, widths)
+    return Lattice(wells, top, scales, floors + shifts, widths)
 
 
-def _frame(
-    work: Work, home: Array, scales: Array, axes: Array, lines: Array
-) -> tuple[Array, Array]:
-    """The lines, and for each other coordinate the way along the floors of the home wells.
+def _frame(work: Work, top: Array, scales: Array, axes: Array, lines: Array) -> tuple[Array, Array]:
+    """The lines, and for each other coordinate the way along the floors of the first wells.
 
     Also returns the deviations along the lines.
     """
     steps = settings.CLOSE_UP * scales[axes]
-    probes = home[:, None] + np.hstack([lines * steps, -lines * steps])
+    probes = top[:, None] + np.hstack([lines * steps, -lines * steps])
     ahead, behind = np.split(work.slopes(probes, scales).gradients, 2, axis=1)
     pulls = (behind - ahead) / (2 * steps)
     curvatures = (lines * pulls).sum(0)
     curvatures = np.where(curvatures > 0, curvatures, scales[axes] ** -2)
     leans = pulls.T / curvatures[:, None]
     leans *= abs(leans) * scales * np.sqrt(curvatures)[:, None] > settings.LEAST_DRAG
-    frame = np.eye(len(home)) - lines @ leans
+    frame = np.eye(len(top)) - lines @ leans
     frame[:, axes] = lines
     return frame, curvatures**-0.5
 
 
 def with_wells(work: Work, maps: Maps, lattice: Lattice) -> Maps:
-    """An upright map in the home wells, spread over all the wells."""
-    (frame, _, axes, _, _), (_, _, floors, widths) = lattice.wells, lattice
+    """An upright map in the first wells, spread over all the wells."""
+    (frame, _, axes, _, _), (*_, floors, widths) = lattice.wells, lattice
     near = widths[:, None, None] * slicing.offsets(settings.WELL_REACH)
     grids = np.sort((floors[..., None] + near).reshape(len(axes), -1))
     top = maps.centres[0]

@@ -7,9 +7,9 @@ from jaxtyping import Float
 
 from raptor_jax.base import streams
 from raptor_jax.base.backend import Array, take
+from raptor_jax.fit.annealing import Tempering
 from raptor_jax.fit.problem import Problem
 from raptor_jax.fit.search.climbing import Ends
-from raptor_jax.fit.tempering import Tempering
 from raptor_jax.samplers.frozen import Chunk
 from raptor_jax.samplers.transported import Transport
 from raptor_jax.space.periodic import Window
@@ -78,7 +78,7 @@ class Work:
         ones = np.ones(self.problem.dimension)
         state, untempered = transport.state(key, *chains), Tempering(ones[0], ones, ones)
         chunk = self.problem.advance(state, np.int32(stride), untempered, None)[0]
-        self.cost += chunk.logdensity.size * stride + 3 * chunk.tally.num_gradients.sum()
+        self.cost += chunk.logdensity.size * stride + chunk.tally.extra_calls.sum()
         return chunk
 
 

@@ -34,7 +34,7 @@ def run_chains(
 ) -> tuple[Chunk, Array, Array]:
     """Advance the chains and evaluate any `points`; also returns the calls made."""
     chunk, values = problem.advance(state, fit.moves.stride, fit.tempering, points)
-    extra = 3 * chunk.tally.num_gradients.sum()
+    extra = chunk.tally.extra_calls.sum()
     calls = chunk.logdensity.size * fit.moves.stride.astype(extra.dtype) + extra
     return chunk, values, calls if points is None else calls + problem.calls_for(points)
 

@@ -7,8 +7,8 @@ from raptor_jax.base.backend import Array, choose, label_order, repeat, resample
 from raptor_jax.fit import settings, tuning
 from raptor_jax.fit.mixture.exploring import run_chains
 from raptor_jax.fit.mixture.state import Fit, Particles, to_state
-from raptor_jax.fit.mixture.weighing import Weighted
 from raptor_jax.fit.problem import Problem
+from raptor_jax.fit.weighted import Weighted
 from raptor_jax.samplers.state import State
 
 
@@ -17,7 +17,7 @@ def freeze(
 ) -> tuple[Fit, State, Array]:
     """Returns the fit with its last particles, the chains' first state, and the stride."""
     xp, count, length = problem.xp, problem.population, problem.sizes.length
-    owners = fit.student(problem).assign(sample.points).responsibilities.argmax(0)
+    owners = fit.student(problem).responsibilities(sample.points).argmax(0)
     order, offset = label_order(owners), streams.uniform(key, (1,), problem.dtype)[0]
     chosen = order[resample(sample.weights[order], count, offset)]
     particles = take(Particles(sample.points.T, sample.values + fit.log_z), chosen)

@@ -8,40 +8,42 @@ from typing import NamedTuple
 import numpy as np
 
 from raptor_jax.base import streams
-from raptor_jax.base.backend import Array, repeat, when, where_needed
+from raptor_jax.base.backend import Array, repeat, take, when, where_needed
+from raptor_jax.fit.labelling.modes import find_modes
 from raptor_jax.fit.mixture.exploring import propose
 from raptor_jax.fit.mixture.freezing import freeze
 from raptor_jax.fit.mixture.rounds import no_sample, run_rounds
 from raptor_jax.fit.mixture.seeding import add_peaks, first_fit, has_lost_peaks, with_neck
-from raptor_jax.fit.mixture.state import Fit
-from raptor_jax.fit.mixture.weighing import Weighted
-from raptor_jax.fit.modes import find_modes
+from raptor_jax.fit.mixture.state import Fit, padded_rows
 from raptor_jax.fit.outcome import Frozen, take_notes
 from raptor_jax.fit.problem import Problem
-from raptor_jax.fit.search.curvature import Peaks
-from raptor_jax.fit.search.peaks import Known, PeakClimber, left_out, no_peaks
+from raptor_jax.fit.search.peaks import Known, left_out
 from raptor_jax.fit.search.starts import Probe
 from raptor_jax.fit.search.survey import Survey, search
+from raptor_jax.fit.weighted import Weighted
 from raptor_jax.samplers.jumping import proposal_weights
 
 
 class _Found(NamedTuple):
     fit: Fit
     sample: Weighted
-    survey: Survey[Peaks]
+    survey: Survey
     is_open: Array
     """Whether the mixture needs more rounds."""
 
 
-def fit_mixture(problem: Problem, key: Array, probe: Probe, num_chains: int) -> Frozen:
+def fit_mixture(
+    problem: Problem, key: Array, probe: Probe, num_chains: int, given: Survey | None = None
+) -> tuple[Frozen, Survey]:
+    """The search runs after annealing, unless it is `given`."""
     xp, keys = problem.xp, [streams.fold(key, index) for index in range(2, 5)]
 
     def climb(found: _Found) -> _Found:
         fit, count = found.fit, problem.population // 2
-        climber = PeakClimber(problem, Known(fit.student(problem), fit.log_z))
+        known = Known(fit.student(problem), fit.log_z)
         seeds = xp.concatenate([probe.points[:, :1], fit.particles.positions.T], 1)
         seeds = seeds[:, np.arange(count) * seeds.shape[1] // count]
-        survey = search(problem, keys[0], climber, Survey.of(problem, no_peaks(problem)), seeds)
+        survey = given or search(problem, keys[0], known, Survey.of(problem), seeds)
         return found._replace(fit=fit._replace(cost=fit.cost + survey.cost), survey=survey)
 
     def turn(number: Array, found: _Found) -> _Found:
@@ -51,7 +53,7 @@ def fit_mixture(problem: Problem, key: Array, probe: Probe, num_chains: int) -> 
             return found._replace(fit=fit, sample=sample)
 
         found = when(number == 0, climb, where_needed(found.is_open, fitted, found))
-        fit, peaks = found.fit, found.survey.found
+        fit, peaks = found.fit, found.survey.peaks
         is_open = (number == 0) | ((number == 1) & has_lost_peaks(problem, fit, peaks))
         fit = where_needed(
             is_open, lambda x: add_peaks(problem, *with_neck(problem, x, peaks)), fit
@@ -64,7 +66,7 @@ def fit_mixture(problem: Problem, key: Array, probe: Probe, num_chains: int) -> 
     # 1. Importance-weighted EM (Cappé and others, 2008), with a new component wherever p / q is
     #    high (Arenz, Zhong and Neumann, 2020).
     # 2. The same again, if a component that covered two peaks has shrunk onto one of them.
-    fit, survey = first_fit(problem, probe), Survey.of(problem, no_peaks(problem))
+    fit, survey = first_fit(problem, probe), Survey.of(problem)
     start = _Found(fit, no_sample(problem, fit), survey, xp.ones((), bool))
     fit, sample, survey, _ = repeat(3, turn, start)
 
@@ -72,17 +74,17 @@ def fit_mixture(problem: Problem, key: Array, probe: Probe, num_chains: int) -> 
     fit, state, stride = freeze(problem, fit, sample, keys[1], num_chains)
 
     # Label. Modes are basins of p, merged by persistence (Chazal and others, 2013).
-    partition, labelling = find_modes(problem, fit.student(problem), fit.log_z, sample)
+    q = fit.student(problem)
+    lost = left_out(problem, survey.peaks, Known(q, fit.log_z))
+    q = q.weighted(proposal_weights(q.weights))
+    partition, labelling = find_modes(q, sample, problem, fit.log_z)
+    partition = take(partition, padded_rows(problem, q.weights))
 
     # Draws from q, for bridge sampling (Meng and Wong, 1996).
-    q = fit.student(problem)
-    lost = left_out(problem, survey.found, Known(q, fit.log_z))
-    q = q.weighted(proposal_weights(q.mixture.weights))
     points, is_drawn, is_inside = propose(problem, q, keys[2], problem.sizes.evidence_draws)
     values, drawing = problem.values(points)
     ratios = xp.where(is_inside, values, -np.inf) - xp.where(is_drawn, q.logdensity(points), np.nan)
     typical = fit.particles.positions.T, fit.particles.values
     notes, checking = take_notes(problem, probe, survey, lost, *typical)
-    return Frozen(
-        state, stride, partition, ratios, notes, fit.cost + labelling + drawing + checking
-    )
+    cost = fit.cost + labelling + drawing + checking
+    return Frozen(state, stride, partition, ratios, notes, cost), survey

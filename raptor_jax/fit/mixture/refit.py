@@ -5,7 +5,7 @@ from jaxtyping import Float
 
 from raptor_jax.base.backend import Array, choose, diagonal, divide, namespace, normalize, repeat
 from raptor_jax.fit import settings
-from raptor_jax.fit.mixture.weighing import Weighted
+from raptor_jax.fit.weighted import Weighted
 from raptor_jax.mixture import em
 from raptor_jax.mixture.factors import Factors, factorize
 from raptor_jax.mixture.gaussian import Mixture

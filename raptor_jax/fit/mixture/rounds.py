@@ -7,13 +7,14 @@ import numpy as np
 from raptor_jax.base import streams
 from raptor_jax.base.backend import Array, join, normalize, when, where_needed, while_loop
 from raptor_jax.fit import settings
+from raptor_jax.fit.annealing import cool
 from raptor_jax.fit.mixture import growth
 from raptor_jax.fit.mixture.exploring import Pool, explore
 from raptor_jax.fit.mixture.refit import refit
 from raptor_jax.fit.mixture.state import Components, Fit, Particles, allocation
-from raptor_jax.fit.mixture.weighing import Weighted, deal, normalized, weigh
+from raptor_jax.fit.mixture.weighing import deal, weigh
 from raptor_jax.fit.problem import Problem
-from raptor_jax.fit.tempering import next_beta
+from raptor_jax.fit.weighted import Weighted, normalized
 from raptor_jax.mixture.student import Assignment
 
 
@@ -37,18 +38,6 @@ def gather(problem: Problem, fit: Fit, key: Array, is_tempered: Array) -> tuple[
     values = fit.tempering.apply(problem.space, pool.points, pool.values)
     log_weights = weigh(pool, values, fit.components.weights, assignment)
     return fit, Round(pool, log_weights, assignment)
-
-
-def cool(problem: Problem, fit: Fit, found: Round, stages_left: Array) -> tuple[Fit, Round]:
-    """Raise beta, and weigh the round's points for that."""
-    xp, old, (points, values, _) = problem.xp, fit.tempering, found.pool
-    gaps = values - old.reference(problem.space, points)
-    is_inside = found.log_weights > -np.inf
-    top = xp.where(is_inside, gaps, -np.inf).max()
-    gaps = xp.where(is_inside, gaps - top, 0)
-    beta = next_beta(old.beta, found.log_weights, gaps, stages_left)
-    found = found._replace(log_weights=found.log_weights + (beta - old.beta) * (gaps + top))
-    return fit._replace(tempering=old._replace(beta=beta)), found
 
 
 def improve(
@@ -123,10 +112,14 @@ def run_rounds(
     def one_round(state: _Progress) -> _Progress:
         fit, _, number, num_calm, before, _ = state
         first, second = streams.fold(key, 2 * number), streams.fold(key, 2 * number + 1)
-        both = gather(problem, fit, first, is_annealing)
-        fit, found = when(
-            is_annealing, lambda x: cool(problem, *x, sizes.max_stages - number), both
-        )
+
+        def cooled(both: tuple[Fit, Round]) -> tuple[Fit, Round]:
+            fit, ((points, values, _), log_weights, _) = both
+            stage = fit.tempering, points, values, log_weights, sizes.max_stages - number
+            tempering, log_weights = cool(problem.space, *stage)
+            return fit._replace(tempering=tempering), both[1]._replace(log_weights=log_weights)
+
+        fit, found = when(is_annealing, cooled, gather(problem, fit, first, is_annealing))
         sample, log_z = found.sample(problem, fit)
         is_last = (number >= sizes.max_rounds) | (num_calm >= sizes.calm_rounds)
         is_last &= xp.logical_not(is_annealing)

@@ -18,6 +18,7 @@ from raptor_jax.base.backend import (
     take,
 )
 from raptor_jax.fit import settings
+from raptor_jax.fit.annealing import Tempering
 from raptor_jax.fit.mixture.state import Components, Fit, Particles, allocation, first_steps
 from raptor_jax.fit.mixture.weighing import deal
 from raptor_jax.fit.problem import Problem
@@ -25,7 +26,6 @@ from raptor_jax.fit.search.curvature import Peaks
 from raptor_jax.fit.search.necks import neck_of, spikes
 from raptor_jax.fit.search.peaks import Known, compared, is_lacking, left_out
 from raptor_jax.fit.search.starts import Probe, open_radii, units
-from raptor_jax.fit.tempering import Tempering
 from raptor_jax.fit.tuning import first_moves
 from raptor_jax.mixture.em import regularize
 from raptor_jax.mixture.gaussian import Mixture
@@ -75,7 +75,7 @@ def with_neck(problem: Problem, fit: Fit, peaks: Peaks) -> tuple[Fit, Peaks]:
     """The peaks, and the steps along any funnel's neck. The fit pays for those."""
     if problem.xp is np and spikes(peaks, fit.log_z).max(initial=-np.inf) == -np.inf:
         return fit, peaks
-    steps, calls = neck_of(problem, Known(fit.student(problem), fit.log_z), peaks)
+    steps, calls = neck_of(problem, fit.student(problem), fit.log_z, peaks)
     return fit._replace(cost=fit.cost + calls), join(peaks, steps)
 
 
@@ -95,13 +95,13 @@ def add_peaks(problem: Problem, fit: Fit, peaks: Peaks) -> Fit:
     # Each isolated peak keeps one component, old or new, before any peak keeps two.
     q = fit.student(problem).weighted(allocation(old.weights))
     masses = xp.where(peaks.is_isolated, softmax(peaks.log_masses), 0)
-    owners = q.assign(peaks.points.T).responsibilities.argmax(0)
+    owners = q.responsibilities(peaks.points.T).argmax(0)
     held = join(count_labels(owners, size, masses * ~is_new), masses)
     claims = xp.where(held > settings.LEAST_MODE, 1 + held, weights)
     keep = is_heavy & (ranks(claims * is_heavy) < slots)
     components = family._replace(weights=weights).kept(keep, slots)
 
-    shares = q.assign(fit.particles.positions.T).responsibilities
+    shares = q.responsibilities(fit.particles.positions.T)
     count = sizes.chunks(len(components.weights), False) * problem.population
     portions, tops = allocation(normalize(xp.where(keep, weights, 0))), Particles(*peaks[:2])
     particles = deal(fit.particles, shares, tops, portions, count, 0.5)

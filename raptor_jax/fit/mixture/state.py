@@ -7,8 +7,8 @@ from jaxtyping import Float
 
 from raptor_jax.base.backend import Array, divide, join, namespace, normalize, pack, take
 from raptor_jax.fit import settings
+from raptor_jax.fit.annealing import Tempering
 from raptor_jax.fit.problem import Problem
-from raptor_jax.fit.tempering import Tempering
 from raptor_jax.fit.tuning import Moves
 from raptor_jax.mixture.em import regularize
 from raptor_jax.mixture.gaussian import Mixture

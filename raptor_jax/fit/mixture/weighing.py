@@ -11,8 +11,6 @@ m q' exp(-level) p / q, where the region's level is the constant that the bridge
     weight = p / (m q' (1 + exp(-level) p / q))
 """
 
-from typing import NamedTuple
-
 import numpy as np
 from jaxtyping import Float
 
@@ -22,7 +20,6 @@ from raptor_jax.base.backend import (
     divide,
     join,
     label_order,
-    logsumexp,
     namespace,
     resample,
     take,
@@ -31,16 +28,6 @@ from raptor_jax.fit.mixture.exploring import Pool
 from raptor_jax.fit.mixture.state import Particles, allocation
 from raptor_jax.mixture.bridge import Ratios, bridge
 from raptor_jax.mixture.student import Assignment
-
-
-class Weighted(NamedTuple):
-    """Points that stand for the tempered target."""
-
-    points: Float[Array, "d n"]
-    values: Float[Array, " n"]
-    """The log of that target, normalised."""
-    weights: Float[Array, " n"]
-    """These sum to one."""
 
 
 def weigh(pool: Pool, values: Array, weights: Array, assignment: Assignment) -> Array:
@@ -59,12 +46,6 @@ def weigh(pool: Pool, values: Array, weights: Array, assignment: Assignment) -> 
     excess = xp.where(counts[regions] > 0, ratios - levels[regions], -np.inf)
     crowding = xp.log(pool.num_proposals.astype(ratios.dtype)) + xp.logaddexp(0, excess)
     return xp.where(xp.isfinite(ratios), ratios - crowding - xp.log(flattened.sum(0)), -np.inf)
-
-
-def normalized(points: Array, values: Array, log_weights: Array) -> tuple[Weighted, Array]:
-    """Also returns the log of the weights' sum."""
-    log_z = logsumexp(log_weights)
-    return Weighted(points, values - log_z, namespace(values).exp(log_weights - log_z)), log_z
 
 
 def deal(

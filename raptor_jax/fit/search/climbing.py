@@ -14,7 +14,15 @@ import numpy as np
 from jax import lax
 from jaxtyping import Bool, Float
 
-from raptor_jax.base.backend import Array, divide, finite_or_lowest
+from raptor_jax.base.backend import (
+    Array,
+    divide,
+    finite_or_lowest,
+    namespace,
+    scan,
+    while_loop,
+    with_row,
+)
 from raptor_jax.fit import settings
 
 
@@ -81,39 +89,47 @@ def climb(
     max_calls: Array,
     is_blocked: bool = False,
     axes: tuple[str, ...] = (),
+    may_stop: Callable[[Array, Array], Array] | None = None,
 ) -> tuple[Ends, Array]:
     """Climb from every point; also returns the calls to `evaluate(points, scales)`.
 
     Each climb keeps to the plane through its start that has its normal, unless that is zero.
     With `max_calls` = 1 this is the values and gradients at the points, unless `is_blocked`.
-    If the points are split over a mesh's `axes`, all devices stop together.
+    If the points are split over a mesh's `axes`, all devices stop together. `may_stop` takes
+    points and their values, and says which climbs need go no further.
     """
-    normals = scales * normals
-    normals = divide(normals, jnp.sqrt((normals**2).sum(0, keepdims=True)))
-    zeros = jnp.zeros_like(points)
-    start = _Climbs(zeros, zeros[0] - jnp.inf, zeros, zeros, zeros[0])
+    xp, normals = namespace(points), scales * normals
+    normals = divide(normals, xp.sqrt((normals**2).sum(0, keepdims=True)))
+    zeros = xp.zeros_like(points)
+    start = _Climbs(zeros, zeros[0] - np.inf, zeros, zeros, zeros[0])
 
     def iterate(carry: tuple[_Climbs, _Memory]) -> tuple[_Climbs, _Memory]:
         climbs, memory = carry
-        values, gradients = evaluate(points + scales * (climbs.point + climbs.step), scales)
+        tried = points + scales * (climbs.point + climbs.step)
+        values, gradients = evaluate(tried, scales)
         gradients = scales * gradients
         gradients -= normals * (normals * gradients).sum(0, keepdims=True)
-        return _update(climbs, memory, finite_or_lowest(values), gradients)
+        climbs, memory = _update(climbs, memory, finite_or_lowest(values), gradients)
+        if may_stop is not None:
+            is_over = may_stop(tried, values) & (values == climbs.value)
+            climbs = climbs._replace(stalls=climbs.stalls + settings.STALLS * is_over)
+        return climbs, memory
 
     def is_climbing(carry: tuple[_Climbs, _Memory]) -> Array:
         climbs, memory = carry
         is_late = memory.num_steps >= max_calls // settings.GRACE
-        count, active = lax.psum((points.shape[1], (~climbs.has_ended).sum()), axes)
-        return (memory.num_steps < max_calls) & (active > is_late * (count // settings.STRAGGLERS))
+        stragglers = settings.STRAGGLERS if may_stop is None else settings.GUIDED_STRAGGLERS
+        counts = points.shape[1], (~climbs.has_ended).sum()
+        count, active = lax.psum(counts, axes) if axes else counts
+        return (memory.num_steps < max_calls) & (active > is_late * (count // stragglers))
 
     def iterate_block(carry: tuple[_Climbs, _Memory]) -> tuple[_Climbs, _Memory]:
         return lax.fori_loop(0, settings.CLIMB_BLOCK, lambda _, carry: iterate(carry), carry)
 
-    blank = jnp.zeros((settings.MEMORY, *points.shape), points.dtype)
-    memory = _Memory(np.int32(0), blank, blank, blank[:, 0])
-    climbs, memory = lax.while_loop(
-        is_climbing, iterate_block if is_blocked else iterate, (start, memory)
-    )
+    steps, falls = (xp.zeros((settings.MEMORY, *points.shape), points.dtype) for _ in range(2))
+    memory = _Memory(np.int32(0), steps, falls, 0 * steps[:, 0])
+    body = iterate_block if is_blocked else iterate
+    climbs, memory = while_loop(is_climbing, body, (start, memory))
     ends = points + scales * climbs.point
     return Ends(ends, climbs.value, climbs.gradient / scales, climbs.has_ended), memory.num_steps
 
@@ -122,32 +138,33 @@ def _update(
     old: _Climbs, memory: _Memory, value: Array, gradient: Array
 ) -> tuple[_Climbs, _Memory]:
     """Take in the values and gradients at `old.point + old.step`."""
+    xp = namespace(value)
     promise, length = (old.gradient * old.step).sum(0), abs(old.step).max(0)
     is_better = value > old.value + settings.TOLERANCE * promise
-    gradient = jnp.where(jnp.isfinite(gradient).all(0, keepdims=True), gradient, 0)
+    gradient = xp.where(xp.isfinite(gradient).all(0, keepdims=True), gradient, 0)
     point = old.point + old.step
 
     # A step that failed, or along which the density is not concave, enters the memory as zero.
     is_concave = is_better & ((gradient * old.step).sum(0) < promise)
-    step, fall = (jnp.where(is_concave[None], x, 0) for x in (old.step, old.gradient - gradient))
+    step, fall = (xp.where(is_concave[None], x, 0) for x in (old.step, old.gradient - gradient))
     ascent, memory = _ascent(memory, step, fall, gradient)
     is_uphill = is_concave & ((ascent * gradient).sum(0) > 0)
 
     # Without a direction from L-BFGS, stride out along the gradient, which may be huge.
-    direction = jnp.where(is_uphill[None], ascent, gradient)
+    direction = xp.where(is_uphill[None], ascent, gradient)
     size = abs(direction).max(0)
     longer = settings.STEP_GROWTH * length
-    reach = jnp.where(length > 0, longer, settings.FIRST_STEP / len(point) ** 0.5)
-    reach = jnp.where(is_uphill, jnp.minimum(size, jnp.maximum(longer, 1)), reach)
-    step = direction * (reach / jnp.where(size > 0, size, 1))[None]
+    reach = xp.where(length > 0, longer, settings.FIRST_STEP / len(point) ** 0.5)
+    reach = xp.where(is_uphill, xp.minimum(size, xp.maximum(longer, 1)), reach)
+    step = direction * (reach / xp.where(size > 0, size, 1))[None]
 
     floor = settings.TOLERANCE + 2 * float(np.finfo(value.dtype).eps) * abs(old.value)
     is_stalled = (promise <= floor) & (is_concave | ~is_better)
-    stalls = jnp.where(is_stalled | old.has_ended, old.stalls + 1, 0)
+    stalls = xp.where(is_stalled | old.has_ended, old.stalls + 1, 0)
     is_near = value > old.value - settings.FAR_FALL * promise
-    shrink = jnp.where(is_near, *settings.BACKTRACKS).astype(value.dtype)
+    shrink = xp.where(is_near, *settings.BACKTRACKS).astype(value.dtype)
     climbs = jax.tree.map(
-        lambda new, kept: jnp.where(jnp.broadcast_to(is_better, new.shape), new, kept),
+        lambda new, kept: xp.where(xp.broadcast_to(is_better, new.shape), new, kept),
         _Climbs(point, value, gradient, step, stalls),
         old._replace(step=shrink[None] * old.step, stalls=stalls),
     )
@@ -159,10 +176,11 @@ def _ascent(memory: _Memory, step: Array, fall: Array, gradient: Array) -> tuple
 
     Optax's, under `vmap`, transposes the whole memory at every step and is three times as slow.
     """
+    xp = namespace(gradient)
     bend, newest = (step * fall).sum(0), memory.num_steps % settings.MEMORY
-    news = step, fall, jnp.where(bend > 0, 1 / bend, 0)
-    steps, falls, weights = (x.at[newest].set(y) for x, y in zip(memory[1:], news, strict=True))
-    slots = (newest - jnp.arange(settings.MEMORY, dtype=np.int32)) % settings.MEMORY
+    news = step, fall, xp.where(bend > 0, 1 / bend, 0)
+    steps, falls, weights = (with_row(x, newest, y) for x, y in zip(memory[1:], news, strict=True))
+    slots = (newest - xp.arange(settings.MEMORY, dtype=np.int32)) % settings.MEMORY
 
     def backwards(direction: Array, slot: Array) -> tuple[Array, Array]:
         share = weights[slot] * (steps[slot] * direction).sum(0)
@@ -173,7 +191,7 @@ def _ascent(memory: _Memory, step: Array, fall: Array, gradient: Array) -> tuple
         share -= weights[slot] * (falls[slot] * direction).sum(0)
         return direction + share[None] * steps[slot], None
 
-    direction, shares = lax.scan(backwards, gradient, slots)
+    direction, shares = scan(backwards, gradient, slots)
     direction *= divide(bend, (fall**2).sum(0))[None]
-    direction, _ = lax.scan(forwards, direction, (slots, shares), reverse=True)
+    direction, _ = scan(forwards, direction, (slots, shares), reverse=True)
     return direction, _Memory(memory.num_steps + 1, steps, falls, weights)

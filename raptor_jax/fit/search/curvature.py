@@ -57,16 +57,32 @@ class _Probes(NamedTuple):
     gradients: Float[Array, "peak d step"]
 
 
+def is_heavy(peaks: Peaks) -> Bool[Array, " peak"]:
+    """Whether each could matter."""
+    return peaks.log_masses > least_mass(peaks)
+
+
+def least_mass(peaks: Peaks) -> Array:
+    """As a log. A Gaussian misjudges a mode's by a little on each axis."""
+    slack = settings.NEGLIGIBLE + settings.HIDDEN_PER_AXIS * peaks.points.shape[1]
+    return peaks.log_masses.max() - slack
+
+
 def num_probes(dimension: int) -> int:
     """For one peak, in one pass."""
     return 2 * dimension + len(settings.NEWTON_LENGTHS)
 
 
 def gauge(
-    problem: Problem, points: Float[Array, "peak d"], values: Array, scales: Array
+    problem: Problem,
+    points: Float[Array, "peak d"],
+    values: Array,
+    scales: Array,
+    floor: Array = -np.inf,
 ) -> tuple[Peaks, Array, Array]:
     """Fit Gaussians at `points`, starting from deviations `scales`.
 
+    One whose log mass stays below `floor` is left rough.
     Also returns the squared whitened slopes that are left, and the calls made.
     """
     xp = problem.xp
@@ -87,7 +103,8 @@ def gauge(
         slopes = ((peaks.axes.mT @ gradients[:, :, None]) ** 2).sum((1, 2))
         decrements = xp.minimum(slopes, settings.CUSP * gain)
         is_settled = (change < settings.AXES_SETTLED) & (decrements < settings.SLOPE_SETTLED)
-        is_settled |= ~xp.isfinite(peaks.values)
+        hope = peaks.log_masses + peaks.values + len(settings.STRETCHES) * gain
+        is_settled |= ~xp.isfinite(peaks.values) | (hope < floor)
         return _Pass(peaks, gradients, decrements, is_settled, number + 1, cost + calls)
 
     def is_unsettled(state: _Pass) -> Array:
@@ -103,10 +120,14 @@ def gauge(
 
 
 def measure(
-    problem: Problem, points: Float[Array, "peak d"], values: Array, scales: Array
+    problem: Problem,
+    points: Float[Array, "peak d"],
+    values: Array,
+    scales: Array,
+    floor: Array = -np.inf,
 ) -> tuple[Peaks, Array]:
     """`gauge` the peaks, and see which are isolated; also returns the calls made."""
-    peaks, decrements, cost = gauge(problem, points, values, scales)
+    peaks, decrements, cost = gauge(problem, points, values, scales, floor)
     close_up, calls = _probe(problem, peaks, problem.xp.zeros_like(points), settings.CLOSE_UP)
     flattest = eigh(problem.xp.clip(close_up.curvature, -1e6, 1e6))[0][:, 0]
     # An isolated peak curves down every way, lies within a Newton step, and has no wall beside it.

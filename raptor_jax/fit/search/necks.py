@@ -14,7 +14,7 @@ from raptor_jax.base.backend import Array, diagonal, namespace
 from raptor_jax.fit import settings
 from raptor_jax.fit.problem import Problem
 from raptor_jax.fit.search.curvature import Peaks
-from raptor_jax.fit.search.peaks import Known
+from raptor_jax.mixture.student import StudentMixture
 from raptor_jax.space.periodic import wrap
 
 
@@ -24,11 +24,11 @@ def spikes(peaks: Peaks, log_z: Array) -> Array:
     return namespace(peaks).where(is_spike, peaks.values, -np.inf)
 
 
-def neck_of(problem: Problem, known: Known, peaks: Peaks) -> tuple[Peaks, int]:
+def neck_of(problem: Problem, q: StudentMixture, log_z: Array, peaks: Peaks) -> tuple[Peaks, int]:
     """Steps towards the highest spike, with no mass if there is none; and the calls made."""
-    xp, q, d, heights = problem.xp, known.q, problem.dimension, spikes(peaks, known.log_z)
+    xp, d, heights = problem.xp, problem.dimension, spikes(peaks, log_z)
     top, axes = peaks.points[heights.argmax()], peaks.axes[heights.argmax()]
-    base = q.assign(top[:, None]).responsibilities[:, 0].argmax()
+    base = q.responsibilities(top[:, None])[:, 0].argmax()
     ratios = xp.log((axes**2).sum(1) / diagonal(q.mixture.covariances)[base]) / 2
     ratios = xp.minimum(xp.nan_to_num(ratios), 0)
 

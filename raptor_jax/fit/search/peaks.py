@@ -1,55 +1,35 @@
 """Turning the ends of climbs into a list of distinct peaks."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
 
+from raptor_jax.approximation.protocol import Approximation
 from raptor_jax.base.backend import Array, join, logsumexp, namespace, pack, take, while_loop
 from raptor_jax.fit import settings
+from raptor_jax.fit.paths import sound
 from raptor_jax.fit.problem import Problem
 from raptor_jax.fit.search.climbing import Ends
-from raptor_jax.fit.search.curvature import Peaks, conditional_scales, measure, num_probes, upright
-from raptor_jax.fit.search.screening import with_screened
+from raptor_jax.fit.search.curvature import (
+    Peaks,
+    conditional_scales,
+    is_heavy,
+    least_mass,
+    measure,
+    num_probes,
+    upright,
+)
 from raptor_jax.fit.search.starts import units
-from raptor_jax.mixture.student import StudentMixture
 from raptor_jax.space.periodic import offsets_from
 
 
 class Known(NamedTuple):
     """The mass that is already accounted for."""
 
-    q: StudentMixture
+    q: Approximation
     log_z: Array
-
-
-class PeakClimber(NamedTuple):
-    """The search's `Climber` for a mixture. Its finds are `Peaks`, heaviest first."""
-
-    problem: Problem
-    known: Known
-
-    def _scales(self, peaks: Peaks) -> Float[Array, " d"]:
-        """Modes tend to share their units."""
-        own = conditional_scales(peaks.whitening[:1])[0]
-        return self.problem.xp.where(peaks.is_isolated[0], own, units(self.problem))
-
-    def steer(self, found: Peaks, key: Array, starts: Array, number: Array) -> tuple[Array, Array]:
-        if self.problem.xp is np and not np.isfinite(found.log_masses[0]):
-            return starts, 0
-        steered, calls = with_screened(self.problem, key, found, self._scales(found), starts)
-        return self.problem.xp.where(number > 0, steered, starts), calls
-
-    def climb(self, found: Peaks, starts: Array) -> tuple[Peaks, Array, Array]:
-        problem, scales = self.problem, self._scales(found)
-        ends, calls = problem.climbs(starts, problem.xp.broadcast_to(scales[:, None], starts.shape))
-        found, num_new, more_calls = record(problem, self.known, found, ends, scales)
-        return found, num_new, calls + more_calls
-
-    def tally(self, found: Peaks) -> tuple[Array, Array]:
-        is_heavy = found.log_masses > found.log_masses[0] - settings.NEGLIGIBLE
-        is_full = (found.log_masses > -np.inf).sum() >= self.problem.sizes.max_peaks
-        return (found.is_isolated & is_heavy).sum(), is_full
 
 
 def no_peaks(problem: Problem) -> Peaks:
@@ -83,49 +63,92 @@ def is_lacking(peaks: Peaks, log_z: Array) -> Bool[Array, " peak"]:
     return is_plausible & (savings > settings.WORTHWHILE)
 
 
-def record(
-    problem: Problem, known: Known, peaks: Peaks, ends: Ends, scales: Array
-) -> tuple[Peaks, Array, Array]:
-    """Measure the ends that no peak explains, a few at a time, those with the highest p / q first.
+Measure = Callable[[Problem, Array, Array, Array, Array], tuple[Peaks, Array]]
+"""As `curvature.measure`."""
 
-    Returns the peaks, heaviest first; how many new ones the mixture lacks; and the calls made.
+
+def record(
+    problem: Problem, known: Known, peaks: Peaks, ends: Ends, scales: Array, how: Measure = measure
+) -> tuple[Peaks, Array, Array]:
+    """Measure the ends that no peak explains, a few at a time, until that brings nothing new.
+
+    Returns the peaks, heaviest first; how many new ones q misses; and the calls made.
     """
     xp, d = problem.xp, problem.dimension
     width = problem.sizes.measured_batches * problem.population // num_probes(d)
     width = min(max(width, 1), problem.sizes.max_peaks, settings.COMPARED_ENDS)
-    order = xp.lexsort((known.q.logdensity(ends.points) - ends.values, ~ends.is_converged))
-    ends = Ends(*(part[..., order] for part in ends))
+    # Converged climbs go first; of those, the ones that q misses; and of those, the highest.
+    ratios = ends.values - known.log_z - known.q.logdensity(ends.points)
+    order = xp.lexsort((-ends.values, ~(ratios > settings.UNSEEN), ~ends.is_converged))
+    ends, ratios = Ends(*(part[..., order] for part in ends)), ratios[order]
     scaled = (ends.points - ends.points[:, :1]) / scales[:, None]
 
     def add_peaks(carry: tuple) -> tuple:
         peaks, num_found, cost, is_pending, _ = carry
         # A first guess at which ends are one peak. It only decides what is measured first.
         rows = pack(xp.arange(len(order)), is_pending, settings.COMPARED_ENDS)
-        gaps = ((scaled[:, rows, None] - scaled[:, None, rows]) ** 2).sum(0)
-        is_leader = is_pending[rows] & ~xp.tril(gaps < settings.SAME_END, -1).any(1)
+        gaps = ((scaled[:, rows, None] - scaled[:, None, rows]) ** 2).sum(0) if width > 1 else 0
+        is_twin = xp.tril(xp.broadcast_to(gaps < settings.SAME_END, (len(rows),) * 2), -1)
+        is_leader = is_pending[rows] & ~is_twin.any(1)
         chosen, is_leader = pack((rows, is_leader), is_leader, width)
+
         values = xp.where(is_leader, ends.values[chosen], -np.inf)
         starts = ends.points.T[chosen]
-        new, calls = measure(problem, starts, values, xp.broadcast_to(scales, starts.shape))
-
+        floor = xp.where(peaks.is_isolated[0], least_mass(peaks), -np.inf)
+        new, calls = how(problem, starts, values, xp.broadcast_to(scales, starts.shape), floor)
         # A flat top is isolated all the same if several climbs end on it.
         hits = ((_whiten(problem, new, ends.points) ** 2).sum(1) < settings.SAME_TOP).sum(1)
         is_isolated = new.is_isolated | (hits >= settings.TOP_HITS)
         new = compared(_resolved(problem, new._replace(is_isolated=is_isolated)), known)
         is_tried = (xp.arange(len(order))[None] == chosen[:, None]).any(0)
         is_pending &= ~is_tried & ~_explains(problem, new, ends).any(0)
+
         peaks, is_new = _merge(problem, peaks, new)
+        is_find = is_new & peaks.is_isolated & (peaks.top_ratios > settings.UNSEEN)
+        is_find &= is_heavy(peaks)
         is_new &= peaks.is_isolated & is_lacking(peaks, known.log_z)
-        num_found += (is_new & (peaks.top_ratios > settings.UNSEEN)).sum(dtype=np.int32)
-        return peaks, num_found, cost + calls, is_pending, is_new.any()
+        num_found += is_find.sum(dtype=np.int32)
+        return peaks, num_found, cost + calls, is_pending, (is_new | is_find).any()
 
     def is_promising(carry: tuple) -> Array:
         return carry[3].any() & carry[4]
 
-    is_pending = xp.isfinite(ends.values) & ~_explains(problem, peaks, ends).any(0)
+    # An end that is far too low holds no mass, however wide its mode may be.
+    volume = xp.log(settings.WIDEST * xp.maximum(scales, units(problem))).sum()
+    is_pending = ends.values > peaks.log_masses[0] - volume - settings.NEGLIGIBLE
+    # One that was cut short is mostly on a wall, and would be measured in vain.
+    lowest = peaks.values[0] - settings.CUT_SHORT - settings.HIDDEN_PER_AXIS * d
+    is_pending &= ends.is_converged | (ends.values > lowest)
+    is_pending = xp.where(peaks.is_isolated[0], is_pending, xp.isfinite(ends.values))
+    is_pending &= ~_explains(problem, peaks, ends).any(0)
+    is_pending, cost = _beyond_valleys(problem, peaks, ends, ratios, is_pending)
     zero = xp.zeros((), np.int32)
-    start = peaks, zero, xp.zeros((), problem.dtype), is_pending, zero == 0
+    start = peaks, zero, xp.asarray(cost, problem.dtype), is_pending, zero == 0
     return while_loop(is_promising, add_peaks, start)[:3]
+
+
+def _beyond_valleys(
+    problem: Problem, peaks: Peaks, ends: Ends, ratios: Array, is_pending: Array
+) -> tuple[Bool[Array, " n"], int]:
+    """The pending ends, less those on a straight slope of the nearest peak; and the calls made.
+
+    An end that stands above that peak stays, if q misses it and it may be a spike or a truer top.
+    """
+    xp, is_known = problem.xp, peaks.log_masses > -np.inf
+    if xp is np and not (is_pending.any() and is_known.any()):
+        return is_pending, 0
+    rows = pack(xp.arange(len(ratios)), is_pending, len(ratios))
+    points, values = ends.points[:, rows], ends.values[rows]
+    # A climb can leave a few coordinates far out in a heavy tail, so those count for little.
+    distances = xp.log1p(_whiten(problem, peaks, points) ** 2).sum(1)
+    nearest = xp.where(is_known[:, None], distances, np.inf).argmin(0)
+    lines, calls = sound(problem, points, peaks.points[nearest].T)
+    heights = peaks.values[nearest]
+    is_above = (values > heights + settings.DIP) & (ratios[rows] > settings.UNSEEN)
+    is_above &= ends.is_converged[rows] | ~peaks.is_isolated[nearest]
+    is_slope = (lines.depths >= xp.minimum(values, heights) - settings.DIP) & ~is_above
+    is_dropped = (xp.arange(len(ratios))[:, None] == rows[None]) & is_slope[None]
+    return is_pending & ~(is_dropped.any(1) & is_known.any()), calls
 
 
 def _resolved(problem: Problem, peaks: Peaks) -> Peaks:

@@ -13,7 +13,8 @@ from raptor_jax.base import streams
 from raptor_jax.base.backend import Array, divide, namespace, normalize, pack, repeat
 from raptor_jax.fit import settings
 from raptor_jax.fit.problem import Problem
-from raptor_jax.fit.search.curvature import Peaks
+from raptor_jax.fit.search.curvature import Peaks, is_heavy
+from raptor_jax.fit.search.starts import units
 from raptor_jax.space.periodic import offsets_from, wrap
 
 
@@ -28,17 +29,33 @@ def with_screened(
     return problem.xp.where(is_screened[None], screened[:, is_screened.cumsum() - 1], starts), calls
 
 
+def with_coherent(problem: Problem, key: Array, tops: Float[Array, "d n"], starts: Array) -> Array:
+    """The starts, with a few that mirror the `tops` and a few that shift all coordinates alike.
+
+    In many dimensions one mode can draw all the starts that are spread at random, for they are all
+    about as far from it as from any other. A change of sign or of level is the commonest cause of
+    more.
+    """
+    xp, kinds = problem.xp, np.arange(problem.population)[None] % settings.COHERENT_EVERY
+    reach, level = streams.uniform(key, (2, 1, problem.population), problem.dtype)
+    centre = problem.hints.centre[:, None]
+    mirrored = centre - 2 * reach * (tops - centre)
+    shifted = centre + units(problem)[:, None] * settings.START_RADIUS * xp.tan(3 * (level - 0.5))
+    moved = wrap(problem.within_reach(xp.where(kinds == 4, mirrored, shifted)), problem.periods)
+    return xp.where((kinds == 4) | (kinds == 8), moved, starts)
+
+
 def screened_starts(
     problem: Problem, key: Array, peaks: Peaks, scales: Float[Array, " d"]
 ) -> tuple[Float[Array, "d population"], int]:
     """The starts, most promising first, and the calls made. `scales` are those of the climbs."""
     xp, shape = problem.xp, (problem.dimension, problem.population)
-    is_heavy = peaks.log_masses >= peaks.log_masses[0] - settings.NEGLIGIBLE
-    peaks = pack(peaks._replace(is_isolated=is_heavy), is_heavy, settings.COMPARED_PEAKS)
+    is_kept = is_heavy(peaks)
+    peaks = pack(peaks._replace(is_isolated=is_kept), is_kept, settings.COMPARED_PEAKS)
     shares = normalize(peaks.is_isolated.astype(problem.dtype))
-    units = xp.exp(shares @ xp.log(xp.where(shares[:, None] > 0, (peaks.axes**2).sum(2), 1)) / 2)
+    widths = xp.exp(shares @ xp.log(xp.where(shares[:, None] > 0, (peaks.axes**2).sum(2), 1)) / 2)
     centre = shares @ peaks.points
-    spread = shares @ (((peaks.points - centre[None]) / units[None]) ** 2).sum(1)
+    spread = shares @ (((peaks.points - centre[None]) / widths[None]) ** 2).sum(1)
     strata = np.arange(shape[1]) + streams.uniform(streams.fold(key, 0), shape[1:], problem.dtype)
     radii = settings.REACH * (shape[1] / strata.astype(problem.dtype)) ** settings.REACH_POWER
     radii *= xp.sqrt(spread + settings.BASIN_RADIUS**2)
@@ -47,12 +64,12 @@ def screened_starts(
         headings, best, least = carry
         noise = streams.uniform(streams.fold(key, 1 + number), shape, problem.dtype) - 0.5
         headings = _unit(headings + settings.WANDER * _unit(noise))
-        points = wrap(centre[:, None] + units[:, None] * radii[None] * headings, problem.periods)
+        points = wrap(centre[:, None] + widths[:, None] * radii[None] * headings, problem.periods)
         values, gradients, _ = problem.slopes(points, xp.broadcast_to(scales[:, None], shape))
         cosines = alignment(peaks, points, gradients, problem.periods)
         cosines = xp.where(xp.isfinite(values), cosines, 1)
         best = xp.where((cosines <= least)[None], points, best)
-        uphill = units[:, None] * gradients
+        uphill = widths[:, None] * gradients
         uphill = _unit(uphill - headings * (headings * uphill).sum(0, keepdims=True))
         return headings - settings.DRIFT * uphill, best, xp.minimum(cosines, least)
 

@@ -1,7 +1,7 @@
 """The search for modes: rounds of climbs, until a stretch of them finds nothing new."""
 
 import math
-from typing import Generic, NamedTuple, Protocol, TypeVar
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -10,29 +10,16 @@ from raptor_jax.base import streams
 from raptor_jax.base.backend import Array, while_loop
 from raptor_jax.fit import settings
 from raptor_jax.fit.problem import Problem
-from raptor_jax.fit.search.starts import climbing_starts
-
-T = TypeVar("T")
-
-
-class Climber(Protocol[T]):
-    """How one family of approximations climbs, and keeps its finds. Calls made are returned last.
-
-    A mixture measures dense Gaussians (`peaks`), and maps diagonal ones (`maps.summits`).
-    """
-
-    def steer(self, found: T, key: Array, starts: Array, number: Array) -> tuple[Array, Array]:
-        """The starts of a round, with some moved to where the finds suggest another mode."""
-
-    def climb(self, found: T, starts: Float[Array, "d n"]) -> tuple[T, Array, Array]:
-        """The finds with those of these climbs, and how many of the new ones matter."""
-
-    def tally(self, found: T) -> tuple[Array, Array]:
-        """The modes that matter, and whether there is room for no more."""
+from raptor_jax.fit.search.climbing import Ends
+from raptor_jax.fit.search.curvature import Peaks, conditional_scales, is_heavy
+from raptor_jax.fit.search.peaks import Known, no_peaks, record
+from raptor_jax.fit.search.screening import with_coherent, with_screened
+from raptor_jax.fit.search.starts import climbing_starts, units
 
 
-class Survey(NamedTuple, Generic[T]):
-    found: T
+class Survey(NamedTuple):
+    peaks: Peaks
+    """Heaviest first."""
     num_rounds: Array
     num_dry: Array
     """The rounds of wide search since the last new mode."""
@@ -41,46 +28,88 @@ class Survey(NamedTuple, Generic[T]):
     cost: Array
 
     @classmethod
-    def of(cls, problem: Problem, found: T) -> "Survey[T]":
-        zero = problem.xp.zeros((), np.int32)
-        return cls(found, zero, zero, zero > 0, problem.xp.zeros((), problem.dtype))
+    def of(cls, problem: Problem, peaks: Peaks | None = None) -> "Survey":
+        xp, peaks = problem.xp, no_peaks(problem) if peaks is None else peaks
+        zero = xp.zeros((), np.int32)
+        return cls(peaks, zero, zero, zero > 0, xp.zeros((), problem.dtype))
+
+    def scales(self, problem: Problem) -> Float[Array, " d"]:
+        """For climbs. Modes tend to share their units."""
+        own = conditional_scales(self.peaks.whitening[:1])[0]
+        return problem.xp.where(self.peaks.is_isolated[0], own, units(problem))
 
 
 def search(
-    problem: Problem, key: Array, climber: Climber[T], start: Survey[T], seeds: Float[Array, "d n"]
-) -> Survey[T]:
+    problem: Problem, key: Array, known: Known, start: Survey, seeds: Float[Array, "d n"]
+) -> Survey:
     """Climb from the user's starts, from the `seeds`, and from all over."""
     xp, count, sizes = problem.xp, problem.population, problem.sizes
     given, slot = xp.concatenate([problem.hints.starts, seeds], 1), np.arange(count)
     num_given = math.ceil(given.shape[1] / count) + start.num_rounds
-    cheapness = sizes.thrift * min(1.0, settings.CHEAP_GRADIENT / problem.gradient_cost)
+    cheapness = min(1.0, settings.CHEAP_GRADIENT / problem.gradient_cost)
     # At a low effort the chains make good a rough fit, but nothing makes up for a lost mode.
-    effort, least = cheapness * sizes.effort, cheapness * settings.LEAST_CLIMBS
-    most = max(effort * settings.MOST_CLIMBS, 4 * settings.LEAST_CLIMBS * cheapness / sizes.thrift)
+    effort, least = cheapness * sizes.effort, sizes.thrift * cheapness * settings.LEAST_CLIMBS
+    most = max(effort * settings.MOST_CLIMBS, 4 * settings.LEAST_CLIMBS * cheapness)
 
-    def one_round(survey: Survey[T]) -> Survey[T]:
-        found, number, num_dry, _, cost = survey
-        round_key = streams.fold(key, number)
-        points = climbing_starts(problem, round_key, count)
-        points, calls = climber.steer(found, streams.fold(round_key, 0), points, number)
-        index = (number - start.num_rounds) * count + slot[::-1]
-        points = xp.where((index < given.shape[1])[None], given[:, index % given.shape[1]], points)
-        found, num_new, more_calls = climber.climb(found, points)
+    def one_round(survey: Survey) -> Survey:
+        points, calls = _starts(problem, streams.fold(key, survey.num_rounds), survey)
+        index = (survey.num_rounds - start.num_rounds) * count + slot[::-1]
+        if size := given.shape[1]:
+            points = xp.where((index < size)[None], given[:, index % size], points)
         # Given points say nothing of what lies elsewhere.
         is_wide = (index >= given.shape[1]).sum() >= count // 4
-        num_dry = xp.where(num_new > 0, 0, num_dry + is_wide)
-        return Survey(found, number + 1, num_dry, survey.is_exhausted, cost + calls + more_calls)
+        survey = survey._replace(cost=survey.cost + calls)
+        return _climb_from(problem, known, survey, points, is_wide)
 
-    def is_promising(survey: Survey[T]) -> Array:
-        num_modes = xp.minimum(climber.tally(survey.found)[0], settings.MOST_COUNTED_MODES)
+    def is_promising(survey: Survey) -> Array:
+        num_modes = (survey.peaks.is_isolated & is_heavy(survey.peaks)).sum()
+        num_modes = xp.minimum(num_modes, settings.MOST_COUNTED_MODES)
         axes = min(problem.dimension, settings.MOST_COUNTED_AXES)
         crowding = settings.CLIMBS_PER_MODE * axes**2 * (2 * num_modes - 1) // 2
         lateness = settings.PATIENCE * (survey.num_rounds - num_given - survey.num_dry) * count
-        wanted = xp.maximum(xp.maximum(crowding, lateness), settings.LEAST_CLIMBS)
+        # A dear density is searched less, unless its modes keep coming.
+        wanted = xp.maximum(sizes.thrift * xp.maximum(crowding, settings.LEAST_CLIMBS), lateness)
         is_short = survey.num_dry * count < xp.maximum(effort * wanted, least)
         return (survey.num_rounds < num_given) | is_short
 
     limit = num_given + math.ceil(most / count)
     end = while_loop(lambda x: is_promising(x) & (x.num_rounds < limit), one_round, start)
-    is_late = (end.num_dry < settings.LATE * end.num_rounds) | climber.tally(end.found)[1]
+    is_full = (end.peaks.log_masses > -np.inf).sum() >= sizes.max_peaks
+    is_late = (end.num_dry < settings.LATE * end.num_rounds) | is_full
     return end._replace(is_exhausted=is_promising(end) & is_late)
+
+
+def _climb_from(
+    problem: Problem, known: Known, survey: Survey, starts: Array, is_wide: Array = True
+) -> Survey:
+    """One round. If most climbs are cut short they go on, except in a traced call."""
+    scales = survey.scales(problem)
+    each = problem.xp.broadcast_to(scales[:, None], starts.shape)
+    ends, cost = problem.climbs(starts, each)
+    if problem.xp is np and ends.is_converged.mean() < problem.sizes.thrift / 2:
+        ends, calls = problem.climbs(ends.points, each)
+        cost += calls
+    return with_ends(problem, known, survey._replace(cost=survey.cost + cost), ends, is_wide)
+
+
+def with_ends(
+    problem: Problem, known: Known, survey: Survey, ends: Ends, is_wide: Array = True
+) -> Survey:
+    peaks, num_new, calls = record(problem, known, survey.peaks, ends, survey.scales(problem))
+    num_dry = problem.xp.where(num_new > 0, 0, survey.num_dry + is_wide)
+    return Survey(peaks, survey.num_rounds + 1, num_dry, survey.is_exhausted, survey.cost + calls)
+
+
+def _starts(problem: Problem, key: Array, survey: Survey) -> tuple[Array, Array]:
+    """From all over, and from where the peaks suggest another mode; and the calls made."""
+    plain, peaks = climbing_starts(problem, key, problem.population), survey.peaks
+    has_peaks = peaks.log_masses[0] > -np.inf
+    if problem.xp is np and not has_peaks:
+        return plain, 0
+    points, calls = with_screened(
+        problem, streams.fold(key, 0), peaks, survey.scales(problem), plain
+    )
+    which = streams.uniform(streams.fold(key, 1), (problem.population,), problem.dtype)
+    tops = peaks.points[(which * is_heavy(peaks).sum(dtype=which.dtype)).astype(np.int32)].T
+    points = with_coherent(problem, streams.fold(key, 2), tops, points)
+    return problem.xp.where(has_peaks, points, plain), calls

@@ -18,8 +18,7 @@ def job_for(key: Any, model: Model, prior: Prior, given: list[Array], **options:
     """Its aux is (latent, deterministic, log joint). `given` holds the user's own starts."""
 
     def logdensity_fn(model: Model, sampled: Sites) -> tuple:
-        value, aux = evaluate(model, prior.gaps.opened(sampled))
-        return value + prior.gaps.logdensity(sampled), aux
+        return evaluate(model, prior.gaps.opened(sampled), prior.gaps.logdensity(sampled))
 
     position, starts = map(prior.gaps.closed, prior[:2])
     domain = read_domain(position, None, starts, None).with_drawn(given)

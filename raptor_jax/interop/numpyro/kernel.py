@@ -17,7 +17,7 @@ from raptor_jax.base import streams
 from raptor_jax.base.backend import Array, full_precision, is_traced, ranks
 from raptor_jax.diagnostics.advice import SamplingWarning, advise_on_search
 from raptor_jax.driver.hosted import warm_up_hosted
-from raptor_jax.fit.modes import Partition
+from raptor_jax.fit.labelling.modes import Partition
 from raptor_jax.interop.numpyro.gaps import Gaps
 from raptor_jax.interop.numpyro.jobs import job_for, naming_sites
 from raptor_jax.interop.numpyro.model import Model, Sites, check_function

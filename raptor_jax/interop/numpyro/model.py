@@ -29,6 +29,20 @@ class Model(NamedTuple):
         """The log joint density plus the log Jacobian. Its integral is the evidence."""
         return -util.potential_energy(self.seeded, self.args, self.kwargs, free)
 
+    def log_jacobian(self, free: Sites, latent: Sites) -> Array:
+        """From the two densities of the model without its data, which cost little."""
+        observed = set[str]()
+
+        def note(site: dict) -> bool:
+            if site["type"] == "sample" and site["is_observed"]:
+                observed.add(site["name"])
+            return site.get("name") in observed
+
+        prior = util.log_density(handlers.block(self.seeded, note), *self[1:], latent)[0]
+        # The Jacobian's terms are observed sites too.
+        blocked = handlers.block(self.seeded, lambda site: site.get("name") in observed)
+        return -util.potential_energy(blocked, *self[1:], free) - prior
+
     def constrain(self, free: Sites) -> Sites:
         """The latent and the deterministic sites."""
         sites = util.constrain_fn(self.seeded, self.args, self.kwargs, free, True)
@@ -99,9 +113,12 @@ def with_data(
     return with_args, (model.args, model.kwargs)
 
 
-def evaluate(model: Model, free: Sites) -> tuple[Array, tuple[Sites, Sites, Array]]:
-    """The log density; its aux is the latent sites, the deterministic ones and the log joint."""
-    sites = model.constrain(jax.lax.stop_gradient(free))
+def evaluate(model: Model, free: Sites, extra: Array = 0) -> tuple[Array, tuple]:
+    """The log density plus `extra`. Its aux is (latent sites, deterministic ones, log joint).
+
+    That last is worked out from the log density, so the draws need no second pass over the data.
+    """
+    value, (free, extra) = model.logdensity(free) + extra, jax.lax.stop_gradient((free, extra))
+    sites = model.constrain(free)
     latent = {name: sites.pop(name) for name in free}
-    log_joint, _ = util.log_density(model.seeded, model.args, model.kwargs, latent)
-    return model.logdensity(free), (latent, sites, log_joint)
+    return value, (latent, sites, value - extra - model.log_jacobian(free, latent))

@@ -102,7 +102,7 @@ def read_starts(given: Mapping | None) -> tuple[Sites, int]:
 
 
 def _program(template: Template) -> Program:
-    return Program(template.__call__)
+    return Program(template.__call__, is_brief=True)
 
 
 def _draw_all(model: Model, key: Array, rows: Sites) -> tuple[Sites, Sites, Sites]:

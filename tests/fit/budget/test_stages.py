@@ -13,7 +13,7 @@ from raptor_jax.fit.budget.drawing import draw
 from raptor_jax.fit.budget.homes import Homes, strangeness
 from raptor_jax.fit.budget.meter import Density, Meter
 from raptor_jax.fit.mixture.refit import regress
-from raptor_jax.fit.mixture.weighing import normalized
+from raptor_jax.fit.weighted import normalized
 from raptor_jax.fit.settings import Budget
 from raptor_jax.mixture.gaussian import Mixture
 from raptor_jax.mixture.student import StudentMixture

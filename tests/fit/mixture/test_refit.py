@@ -5,7 +5,7 @@ from scipy import stats
 
 import raptor_jax as rj
 from raptor_jax.fit.mixture.refit import refit
-from raptor_jax.fit.mixture.weighing import Weighted
+from raptor_jax.fit.weighted import Weighted
 
 
 def refitted(q, points, weights, rounds=1):

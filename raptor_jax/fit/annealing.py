@@ -43,6 +43,24 @@ class Tempering(NamedTuple):
         return xp.where((self.beta < 1) & xp.isfinite(values), mixed, values)
 
 
+def cool(
+    space: Space,
+    old: Tempering,
+    points: Float[Array, "d n"],
+    values: Float[Array, " n"],
+    log_weights: Float[Array, " n"],
+    stages_left: Array,
+    kept: float = settings.KEPT_SIZE,
+) -> tuple[Tempering, Float[Array, " n"]]:
+    """The next stage, and the points' log weights for it. `values` are log p, untempered."""
+    xp, gaps = namespace(points, log_weights), values - old.reference(space, points)
+    is_inside = log_weights > -np.inf
+    top = xp.where(is_inside, gaps, -np.inf).max()
+    gaps = xp.where(is_inside, gaps - top, 0)
+    beta = next_beta(old.beta, log_weights, gaps, stages_left, kept)
+    return old._replace(beta=beta), log_weights + (beta - old.beta) * (gaps + top)
+
+
 def next_beta(
     beta: Array,
     log_weights: Array,

@@ -7,8 +7,8 @@ from hypothesis import strategies as st
 from problems import RING_RADIUS, draws_from, fit_of, gaussians, mixture_of, shaped
 
 from raptor_jax.fit import settings
-from raptor_jax.fit.mixture.weighing import Weighted
-from raptor_jax.fit.modes import Passes, find_modes, fit_votes, join_components
+from raptor_jax.fit.weighted import Weighted
+from raptor_jax.fit.labelling.modes import Passes, find_modes, fit_votes, join_components
 from raptor_jax.fit.paths import pass_heights, sound
 from raptor_jax.samplers.jumping import proposal_weights
 

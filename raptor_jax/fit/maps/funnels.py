@@ -10,7 +10,8 @@ from collections.abc import Iterator
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from raptor_jax.approximation.conditional import NUM_KNOTS, SPACING, Funnel
+from raptor_jax.approximation.conditional import Conditional
+from raptor_jax.approximation.funnel import NUM_KNOTS, SPACING, Funnel
 from raptor_jax.approximation.maps import Maps
 from raptor_jax.base.backend import Array
 from raptor_jax.fit import settings
@@ -122,8 +123,8 @@ def _through(work: Work, sample: Sample, hubs: Array, tables: Array) -> Maps | N
     rows, columns = np.zeros((basis.shape[1], len(middle))), np.zeros((len(middle), basis.shape[1]))
     rows[:, rest], columns[rest] = np.linalg.solve(colouring.T, basis).T, colouring @ basis
     whole[np.ix_(rest, rest)] = colouring
-    funnel = Funnel(origin, hubs, tables, rows, columns, *law)
-    maps = Maps.diagonal(origin, scales)._replace(funnel=funnel, window=work.window)
+    layer = Conditional(funnel=Funnel(origin, hubs, tables, rows, columns, *law))
+    maps = Maps.diagonal(origin, scales)._replace(conditional=layer, window=work.window)
     return maps.with_root(lower_triangular(whole))
 
 

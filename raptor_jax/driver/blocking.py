@@ -1,0 +1,46 @@
+"""Evaluating a large density a few points at a time, on a CPU.
+
+Its arrays for a whole population would not fit in the cache, and its gradient then takes up to
+seven times as long.
+"""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Float
+
+from raptor_jax.base.backend import Array
+
+_CACHED = 2**16  # numbers in a block's largest array; a gradient keeps several such
+_LEAST_WIDTH = 8  # fewer points would leave products with the data waiting for memory
+
+Batched = Callable[[Float[Array, "d n"]], Float[Array, " n"]]
+
+
+def in_blocks(function: Batched, largest: int) -> Batched:
+    """`largest` is the size of the function's largest array, for one point."""
+    width = max(2 ** ((_CACHED // largest).bit_length() - 1), _LEAST_WIDTH)
+
+    def mapped(body: Callable, points: Array) -> Array:
+        padded = jnp.pad(points, [(0, 0), (0, -points.shape[1] % width)], "edge")
+        stacks = lax.map(body, padded.reshape(len(points), -1, width).swapaxes(0, 1))
+        joined = (jnp.moveaxis(x, 0, -2).reshape(*x.shape[1:-1], -1) for x in stacks)
+        return [x[..., : points.shape[1]] for x in joined]
+
+    def with_gradients(points: Array) -> tuple[Array, Array]:
+        values, pullback = jax.vjp(function, points)
+        return values, pullback(jnp.ones_like(values))[0]
+
+    # Left to itself, reverse mode would keep every block's arrays until the last was done.
+    @jax.custom_jvp
+    def blocked(points: Array) -> Array:
+        return mapped(lambda block: [function(block)], points)[0]
+
+    @blocked.defjvp
+    def _(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+        values, gradients = mapped(with_gradients, primals[0])
+        return values, (gradients * tangents[0]).sum(0)
+
+    return lambda points: function(points) if points.shape[1] <= width else blocked(points)

@@ -1,0 +1,69 @@
+"""The search, begun from a map of one mode and run on the density as that map sees it."""
+
+import dataclasses
+
+import numpy as np
+
+from raptor_jax.base import streams
+from raptor_jax.base.backend import Array, take
+from raptor_jax.fit.maps import views
+from raptor_jax.fit.maps.burn_in import Mode
+from raptor_jax.fit.maps.wells import Lattice
+from raptor_jax.fit.maps.work import Work
+from raptor_jax.fit.problem import Problem
+from raptor_jax.fit.search.climbing import Ends
+from raptor_jax.fit.search.curvature import Peaks, is_heavy, upright
+from raptor_jax.fit.search.peaks import Known
+from raptor_jax.fit.search.screening import with_coherent
+from raptor_jax.fit.search.starts import climbing_starts, units
+from raptor_jax.fit.search.survey import Survey, search, with_ends
+
+
+def wide_climbs(work: Work, first: Mode | None, key: Array, count: int) -> Ends:
+    """From all over and from the last of the given starts, on the density as `first` straightens it."""
+    problem = work.problem
+    if first is not None and (first.maps.conditional or not problem.affords_mixture):
+        problem = views.preconditioned(problem, first)
+    starts = climbing_starts(problem, key, count)
+    if first is not None:
+        starts = with_coherent(problem, streams.fold(key, 0), first.middle, starts)
+        given = problem.hints.starts[:, _first_given(problem) :]
+        starts[:, 1::2][:, : len(given.T)] = given
+    return work.paid(problem.climbs(starts, np.broadcast_to(units(problem)[:, None], starts.shape)))
+
+
+def _first_given(problem: Problem) -> int:
+    """The starts before this one are left to later rounds."""
+    return max(problem.hints.starts.shape[1] - problem.population // 2, 0)
+
+
+def search_beyond(
+    work: Work, key: Array, first: Mode, lattice: Lattice | None, ends: Ends
+) -> tuple[Survey, Peaks]:
+    """The survey, and its heavy peaks other than that of `first`.
+
+    `ends` are those of a first round of `wide_climbs`.
+    """
+    known = Known(first.maps._replace(conditional=None), np.float64(first.log_mass))
+    if lattice is None:
+        problem, axes = views.preconditioned(work.problem, first), first.maps.full_roots
+        points = np.hstack([first.middle, views.inner(first.maps, first.best[:, None])])
+    else:
+        problem, axes = views.folded(work.problem, lattice), np.diag(lattice.scales)[None]
+        points = lattice.top[:, None]
+    values = work.paid(problem.values(points))
+    top = points.T[[values.argmax()]]
+    own = upright(top, values.max(keepdims=True), np.ones_like(top))._replace(
+        axes=axes,
+        whitening=np.linalg.inv(axes),
+        log_masses=np.array([first.log_mass]),
+        is_isolated=np.ones(1, bool),
+    )
+    survey = Survey.of(problem, own)
+    if lattice is None:
+        survey = with_ends(problem, known, survey, ends)
+        hints = problem.hints._replace(starts=problem.hints.starts[:, : _first_given(problem)])
+        problem = dataclasses.replace(problem, hints=hints)
+    survey = search(problem, key, known, survey, top.T[:, :0])
+    work.cost += survey.cost
+    return survey, take(survey.peaks, is_heavy(survey.peaks) & (survey.peaks.points != top).any(1))

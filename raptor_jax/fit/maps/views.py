@@ -1,0 +1,122 @@
+"""The density as the search should see it, once a map has shown its funnel or its wells."""
+
+import dataclasses
+
+import numpy as np
+
+from raptor_jax.approximation.maps import Maps
+from raptor_jax.base.backend import Array, finite_or_lowest
+from raptor_jax.fit import settings
+from raptor_jax.fit.maps.burn_in import Mode
+from raptor_jax.fit.maps.wells import Lattice, is_top
+from raptor_jax.fit.problem import Problem
+from raptor_jax.fit.search import climbing
+from raptor_jax.fit.search.climbing import Ends
+from raptor_jax.fit.search.curvature import Peaks
+
+
+def _unrolled(maps: Maps, points: Array) -> Array:
+    return points if maps.window is None else maps.window.unrolled(points)
+
+
+def outer(maps: Maps, points: Array) -> tuple[Array, Array]:
+    """Points of the straightened density as the density's own, and the log Jacobians."""
+    points = _unrolled(maps, points)
+    return (points, np.zeros(1)) if maps.conditional is None else maps.conditional.push(points)
+
+
+def inner(maps: Maps, points: Array) -> Array:
+    points = _unrolled(maps, points)
+    return points if maps.conditional is None else maps.conditional.pull(points)
+
+
+def straightened(problem: Problem, maps: Maps) -> Problem:
+    """Within the maps' funnel, if they have one, a high point is also a likely one."""
+    if (conditional := maps.conditional) is None:
+        return problem
+
+    def evaluate(points: Array) -> Array:
+        points, log_jacobians = outer(maps, points)
+        return problem.evaluate(points) + log_jacobians
+
+    def differentiate(points: Array, scales: Array) -> tuple[Array, Array]:
+        points = _unrolled(maps, points)
+        moved, log_jacobians = conditional.push(points)
+        values, gradients = problem.differentiate(moved, scales)
+        # Beyond the end of a hub's table, the funnel is only a guess.
+        values = np.where(conditional.is_up_neck(moved), -np.inf, values + log_jacobians)
+        return finite_or_lowest(values), np.nan_to_num(conditional.score(points, gradients))
+
+    hints = problem.hints._replace(starts=inner(maps, problem.hints.starts))
+    return dataclasses.replace(problem, evaluate=evaluate, differentiate=differentiate, hints=hints)
+
+
+def preconditioned(problem: Problem, mode: Mode) -> Problem:
+    """The straightened density, with climbs that work along the axes of the mode's map.
+
+    They are stepped from the host, so they need no program of their own for each shape of map. One
+    that reaches mass which the map explains goes no further.
+    """
+    problem, plain = straightened(problem, mode.maps), mode.maps._replace(conditional=None)
+    linear, conditional = plain._replace(quantiles=None).chart(), mode.maps.conditional
+    typical = settings.WITHIN * problem.dimension
+
+    def evaluate(normals: Array, _: Array) -> tuple[Array, Array]:
+        points = linear.push(normals)[0]
+        values, gradients = problem.differentiate(points, np.ones_like(points))
+        return values, linear.score(normals, gradients)
+
+    def is_explained(normals: Array, values: Array) -> Array:
+        squares = (normals**2).sum(0)
+        ratios = values - mode.log_mass - (peak - squares / 2)
+        return (squares < typical) & (ratios < settings.UNSEEN)
+
+    def climb(num_steps: int, starts: Array, scales: Array, _: Array) -> tuple[Ends, Array]:
+        if conditional is not None:
+            starts = conditional.within_tables(starts)
+        normals, units = linear.pull(_off_walls(problem, mode, starts)), np.ones_like(starts)
+        inputs = normals, units, 0 * units, np.int32(num_steps)
+        ends, steps_taken = climbing.climb(evaluate, *inputs, may_stop=is_explained)
+        points = linear.push(ends.points)[0]
+        values, gradients = problem.differentiate(points, scales)
+        return Ends(points, values, gradients, ends.is_converged), steps_taken + np.int32(2)
+
+    peak = linear.push(np.zeros((problem.dimension, 1)))[1]
+    return dataclasses.replace(problem, climb=climb)
+
+
+def _off_walls(problem: Problem, mode: Mode, starts: Array) -> Array:
+    """Far out on a log scale the density falls exponentially, and a climb gains a unit a step."""
+    centre = problem.hints.centre[:, None]
+    for _ in range(settings.RETREATS):
+        is_absurd = ~(problem.evaluate(starts) > mode.log_mass - settings.ABSURD_FALL)
+        starts = np.where(is_absurd, (starts + 2 * centre) / 3, starts)
+    return starts
+
+
+def unstraightened(maps: Maps, peaks: Peaks) -> Peaks:
+    """The Gaussians that the funnel makes of these, close to their peaks."""
+    if maps.conditional is None:
+        return peaks
+    (tops, log_jacobians), step = outer(maps, peaks.points.T), 1e-3
+    ends = (top[:, None] + step * axes for top, axes in zip(peaks.points, peaks.axes, strict=True))
+    axes = (np.stack([outer(maps, x)[0] for x in ends]) - tops.T[..., None]) / step
+    values = peaks.values - log_jacobians
+    return peaks._replace(points=tops.T, values=values, axes=axes, whitening=np.linalg.pinv(axes))
+
+
+def folded(problem: Problem, lattice: Lattice) -> Problem:
+    """Climbs go on from the first wells, so that ends which differ only in their wells are one."""
+
+    def climb(num_steps: int, starts: Array, scales: Array, normals: Array) -> tuple[Ends, Array]:
+        ends, first = problem.climb(num_steps, starts, scales, normals)
+        ends, second = problem.climb(num_steps, lattice.folded(ends.points), scales, normals)
+        # A climb that had far to go may only now have reached some wells.
+        places = lattice.wells.at(np.column_stack([lattice.top, ends.points]))
+        is_first = (places[:, 1:] == places[:, :1]).all(0)
+        is_kept = np.where(lattice.holds(ends.points), is_first, is_top(ends, scales[:, 0]))
+        return ends._replace(values=np.where(is_kept, ends.values, -np.inf)), first + second
+
+    # No gradient far from the first wells points at them, so screening would learn nothing.
+    sizes = dataclasses.replace(problem.sizes, is_screened=False)
+    return dataclasses.replace(problem, climb=climb, sizes=sizes)
