@@ -90,6 +90,11 @@ _NONCENTRED = {
     "radon_mn-radon_hierarchical_intercept_centered": ["alpha"],
     "surgical_data-surgical_model": ["b"],
 }
+# Each way of pairing two of the three documents is a mode. The other two are 100 nats lighter.
+_HEAVIEST_TOPICS = {
+    "theta": np.array([[0.99, 0.01], [0.99, 0.01], [0.01, 0.99]]),
+    "phi": np.array([[0.45, 0.54, 0.01], [0.01, 0.01, 0.98]]),
+}
 RECIPES = {name: Recipe(_noncentred(name, *sites)) for name, sites in _NONCENTRED.items()} | {
     "radon_all-radon_variable_intercept_centered": Recipe(num_draws=2500),
     "radon_all-radon_variable_intercept_slope_noncentered": Recipe(
@@ -107,7 +112,7 @@ RECIPES = {name: Recipe(_noncentred(name, *sites)) for name, sites in _NONCENTRE
         start={"mu": np.array([9.0, 19.0, 29.0]), "sigma": np.full(3, 2.0)}, num_draws=2500
     ),
     "normal_2-normal_mixture": Recipe(mirror=_swapped_normals),
-    "three_docs1200-ldaK2": Recipe(mirror=_swapped_topics),
+    "three_docs1200-ldaK2": Recipe(start=_HEAVIEST_TOPICS, mirror=_swapped_topics),
 }
 
 

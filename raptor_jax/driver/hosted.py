@@ -15,7 +15,7 @@ import numpy as np
 
 from raptor_jax.base import streams
 from raptor_jax.base.backend import Tree, take
-from raptor_jax.driver import callbacks, compiling, devices, records
+from raptor_jax.driver import callbacks, compiling, devices, pacing, records
 from raptor_jax.driver.binding import Call, bind, cast, check_probe, has_usable_gradient
 from raptor_jax.driver.checkpoints.writing import open_folder
 from raptor_jax.driver.compiling import Batches, run_batches
@@ -34,6 +34,7 @@ from raptor_jax.fit.problem import Problem
 from raptor_jax.fit.search.starts import Probe, probe
 from raptor_jax.samplers.frozen import CHUNK
 from raptor_jax.samplers.state import State
+from raptor_jax.samplers.transported import transport_of
 
 # After the first, chunks are sent in groups, and the host waits once for each. A group takes as
 # long as a progress bar or Ctrl-C may wait, or holds so many bytes.
@@ -145,37 +146,56 @@ def _sample(host: _Host, store: Store) -> None:
             f"thin must be below {2**31 // CHUNK // frozen.stride:,}, but got {job.thin:,}."
         )
     course, mesh = Course.of(frozen, job.thin), job.mesh
-    static, inputs = (job.setup, store.has_gradient, CHUNK), (job.data, store.state, course)
+    static = job.setup, store.has_gradient, CHUNK
     progress.start_sampling(store.num_draws, job.num_draws)
     if store.num_draws >= job.num_draws:
         return
-    advance = job.programs.advance.ready(*static, *inputs)
-    state, placed = devices.place(mesh, (store.state, course))
+    advance = job.programs.advance.ready(*static, job.data, store.state, course)
+    state = devices.place(mesh, store.state)
 
-    def run_group(state: State, count: int) -> tuple[State, list, float]:
+    def run_group(state: State, course: Course, count: int) -> tuple[State, list, float]:
         began, outputs = time.perf_counter(), []
         for _ in range(count):
-            outputs.append(advance(*static, job.data, state, placed))
+            outputs.append(advance(*static, job.data, state, course))
             state = state._moved(*outputs[-1][0])
         return state, fetch(outputs), time.perf_counter() - began
+
+    def draw_until(end: int, course: Course, state: State) -> State:
+        nonlocal count
+        running: Future | None = None
+        placed = devices.place(mesh, course)
+        while store.num_draws < end:
+            size = min(count, -((store.num_draws - end) // CHUNK)) if is_overlapped else 1
+            running = running or in_background(run_group, state, placed, size)
+            state, outputs, seconds = running.result()
+            check()
+            count = min(math.ceil(_GROUP_SECONDS * len(outputs) / seconds), most)
+            size = min(count, -((store.num_draws - end) // CHUNK) - len(outputs)) * is_overlapped
+            # The device works on the next group while the host files this one.
+            running = in_background(run_group, state, placed, size) if size else None
+            _file(host, store, outputs, course.stride)
+        return state
 
     # Not with a checkpoint, where a crash would cost many chunks, nor beside other processes.
     is_overlapped = not store.is_durable and not devices.spans_processes(mesh)
     most, count = max(_GROUP_BYTES * job.num_draws // (CHUNK * job.num_bytes), 1), 1
-    running: Future | None = None
-    while store.num_draws < job.num_draws:
-        state, outputs, seconds = (running or in_background(run_group, state, 1)).result()
-        check()
-        left = -((store.num_draws - job.num_draws) // CHUNK) - len(outputs)
-        count = min(math.ceil(_GROUP_SECONDS * count / seconds), most, left)
-        # The device works on the next group while the host files this one.
-        running = in_background(run_group, state, count) if is_overlapped and left else None
-        chunks = [packed.unpack() for _, packed, _ in outputs]
-        kept = [records.keep(chunk, x[2]) for chunk, x in zip(chunks, outputs, strict=True)]
-        for (moved, *_), chunk, own in zip(outputs, chunks, _with_aux(host, kept), strict=True):
-            totals = records.add_chunk(store.totals, chunk, course.stride, job.has_aux)
-            store.append(own, moved, totals)
-        progress.sampled(store.num_draws)
+    transport = transport_of(frozen.state)
+    for review in (x for x in pacing.REVIEWS if x < job.num_draws):
+        if transport is not None:
+            state, pace = draw_until(review, course, state), pacing.Pace(transport, course.stride)
+            pace = pacing.reviewed(pace, store.so_far(), review, job.effort * job.thin)
+            transport, stride = devices.from_first_process(mesh, pace)
+            state = state._replace(adaptation=devices.place(mesh, transport))
+            course = course._replace(stride=stride)
+    draw_until(job.num_draws, course, state)
+
+
+def _file(host: _Host, store: Store, outputs: list[tuple], stride: np.ndarray) -> None:
+    chunks = [packed.unpack() for _, packed, _ in outputs]
+    kept = [records.keep(chunk, x[2]) for chunk, x in zip(chunks, outputs, strict=True)]
+    for (moved, *_), chunk, own in zip(outputs, chunks, _with_aux(host, kept), strict=True):
+        store.append(own, moved, records.add_chunk(store.totals, chunk, stride, host.job.has_aux))
+    host.progress.sampled(store.num_draws)
 
 
 def _with_aux(host: _Host, kept: list[records.Kept]) -> list[records.Kept]:

@@ -60,6 +60,10 @@ class Store:
     def draws(self) -> Kept:
         return self._kept
 
+    def so_far(self) -> Kept:
+        """Rows beyond `num_draws` may hold anything."""
+        return self._kept
+
     def _write(self, kept: Kept) -> None:
         if self.num_draws == 0:
             shape = self.job.num_chains, self.job.num_draws

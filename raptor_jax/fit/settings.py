@@ -128,6 +128,7 @@ FARTHEST_LIMIT = 35.0  # of precision, on the unconstrained scale: any farther i
 LIMIT_STEP = 2.0  # inwards from it, over which the density's rise is measured
 
 # A density's price is the operations in one call: see `driver.tracing.pricing`.
+HOST_PRICE = 8e3  # of stepping a climb from the host, through a map
 CHEAP = 4e3  # about a microsecond: below it, a run's time is compilation and bookkeeping
 PRICE_PER_AXIS = 20  # the sampler's own work on each coordinate
 USUAL_COMPONENTS = 16  # of a mixture, each of which costs d^2 at every step
@@ -150,7 +151,7 @@ WIDEST = 10.0  # times the draws' spread: a Hessian that says more has met a fla
 # Hubs.
 MOST_HUBS, TRIED_HUBS = 12, 24  # each costs a Hessian, and a sweep in every step
 LOOSE, TIED = 0.07, 1.3  # a log scale's deviation, or that over its conditional one, that matters
-PARALLEL = 0.02  # the relative error within which two changes of the gradient are along one line
+PARALLEL, ASKEW = 0.02, 0.3  # relative errors: of a quadratic term; of one that is still tried
 LOPSIDED = 0.3  # a log ratio of those: a mean's is 0, a variance's 1 and a deviation's 2
 QUADRATIC_REACH = 4.0  # in deviations: nearer, any term looks quadratic
 LEAST_EFFECT = 0.02  # on the log volume, over a hub's deviation
@@ -181,9 +182,10 @@ CHAINS_PER_MODE = 3  # enough to weigh a mode that its map fits
 SLICE_SPACING = 0.2  # a slice then gives a distribution function to within 0.01
 SLICE_REACH, SLICE_DEPTH = 1e3, 30.0  # in deviations and in log p: beyond a warp's last knot
 SLICES = 4096  # of a cheap density; a dear one gets fewer, along its worst axes
+LONG_TAIL = 1.5  # times a Gaussian's, at a warp's last knot: an exponential one is nearly 3
 PIECES = 128  # of a warp, whose corners then add under 0.001 an axis to the roughness
 TUNING_ROUNDS = 8  # of the frozen sampler's steps, which burn-in has nearly found
-MAP_STEP_RULES = *STEP_RULES[:2], (ACCEPTANCE, 0.3, 1.3)
+MAP_STEP_RULES = *STEP_RULES[:2], (ACCEPTANCE, 0.3, 1.0)
 LEAST_BUSY = 0.25  # of a trial's steps take gradients, however dear those are
 RATES = 1e-3, 4.0  # of forgetting: the range that a chunk of draws can measure
 SHORT_GAIN = 0.4  # a trajectory that gains more could not gain twice as much
@@ -196,9 +198,11 @@ FLOW_GAIN = 0.8  # a flow that leaves more of the divergence is no use
 TRIAL_JUMPS, WEIGHING_JUMPS = 2, 4  # from each chain, if they need flows
 EVIDENCE_WORK = 16  # calls for each of the usual draws from q: about a tenth of the sampling
 LEAST_GAIN, LEAST_WORK = 1e-3, 0.1  # as low as a trial can measure; and as WORK_FLOORS
+GRADIENT_WORK = 0.3  # at least: only that move frees a chain from a tail that no trial has seen
 SLOWEST_GAIN = 0.12  # between draws, at any price: 128,000 are then worth 7,700, and R-hat is 1.02
 RESTED_GAIN = 0.4  # chains rest only above this, so that a run of 200 draws still passes R-hat
-PILOT_CHUNKS = 4  # to measure that rate: eight times the draws over which it forgets
+AMPLE_GAIN = 1.5  # as DRAW_GAIN, but in the slowest coordinate
+TRIAL_CHUNKS = 1, 2  # in turn, to measure that: a short trial cannot show a slow rate
 MOST_DRAW_WORK = 400  # calls between draws, for that: as many gradients in all as NUTS's most
 
 # Wells. Lengths are in deviations.

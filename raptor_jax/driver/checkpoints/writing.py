@@ -122,8 +122,14 @@ class FolderStore(Store):
         with devices.together(self.job.mesh), identity.explained(self._folder):
             if self._num_wanted < self.job.num_draws:
                 self._commit()
-        records = self._rows.mapped(self.job.num_draws)
-        return schema.read_records(records, jax.tree.structure(self.job.programs.aux_shapes))
+        return self._first(self.job.num_draws)
+
+    def so_far(self) -> Kept:
+        return self._first(self.num_draws)
+
+    def _first(self, count: int) -> Kept:
+        structure = jax.tree.structure(self.job.programs.aux_shapes)
+        return schema.read_records(self._rows.mapped(count), structure)
 
     def _write(self, kept: Kept) -> None:
         if self._is_writer:

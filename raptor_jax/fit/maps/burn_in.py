@@ -12,13 +12,13 @@ from jaxtyping import Float
 
 from raptor_jax.approximation.maps import Maps
 from raptor_jax.base import streams
-from raptor_jax.base.backend import Array
+from raptor_jax.base.backend import Array, finite_or_lowest, logsumexp
 from raptor_jax.fit import settings
 from raptor_jax.fit.maps import families
 from raptor_jax.fit.maps.hamiltonian import transition
 from raptor_jax.fit.maps.shaping import log_ratios, roughness
 from raptor_jax.fit.maps.slicing import window_about
-from raptor_jax.fit.maps.work import Sample, Work
+from raptor_jax.fit.maps.work import Sample, Work, paired_normals
 from raptor_jax.fit.search.starts import Probe, units
 
 
@@ -38,6 +38,13 @@ class Mode(NamedTuple):
     @property
     def roughness(self) -> float:
         return float(np.nan_to_num(self.ratios.var(), nan=np.inf))
+
+    @property
+    def most_mass(self) -> float:
+        """As a log, on the high side. At draws from p, the mean ratio is above it already."""
+        if self.step and self.is_settled:
+            return self.ratios.mean() + settings.SURE * self.roughness**0.5
+        return self.log_mass + settings.HIDDEN_PER_VARIANCE * self.roughness
 
     @property
     def middle(self) -> Float[Array, "d 1"]:
@@ -159,16 +166,19 @@ def _settle(chains: _Chains, may_bend: bool) -> Mode:
             most = settings.SETTLING_ROUNDS if number else settings.FIRST_ROUNDS
             is_settled, tried = _rounds(chains, most), None
         draws = chains.draws(1 + is_settled)
-        # A hub's tail holds too few draws to show in the roughness, yet chains would stick there.
-        is_wanted = enrich is families.with_skew and chains.maps.conditional
         is_smooth = is_settled and roughness(chains.maps, draws) < settings.SMOOTH
-        if enrich is tried or (is_smooth and not is_wanted):
+        if enrich is tried or (is_smooth and enrich is not families.with_skew):
             continue
         if (richer := (tried := enrich)(work, chains.maps, draws)) is not chains.maps:
             chains.maps, is_settled = richer, is_settled and enrich is families.with_skew
     draws = chains.draws(1 + is_settled)
     ratios = log_ratios(chains.maps, draws)
-    return Mode(chains.maps, draws, ratios, ratios.mean() - ratios.var(), chains.step, is_settled)
+    # Two estimates on the low side: by the map's own draws, and as if the ratios were normal.
+    normals = paired_normals(next(chains.keys), *chains.state.points.shape)
+    points, log_q = chains.maps.chart().push(normals)
+    drawn = logsumexp(finite_or_lowest(work.values(points) - log_q)) - np.log(len(log_q))
+    log_mass = max(min(drawn, ratios.mean()), ratios.mean() - ratios.var())
+    return Mode(chains.maps, draws, ratios, log_mass, chains.step, is_settled)
 
 
 def _rounds(chains: _Chains, most: int) -> bool:

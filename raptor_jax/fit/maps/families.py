@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from raptor_jax.approximation import warps
 from raptor_jax.approximation.conditional import Conditional
 from raptor_jax.approximation.maps import Maps
 from raptor_jax.fit import settings
@@ -9,7 +10,7 @@ from raptor_jax.fit.maps.funnels import funnels
 from raptor_jax.fit.maps.hessians import triangular
 from raptor_jax.fit.maps.regressing import regression_of
 from raptor_jax.fit.maps.shaping import burden, reshape, roughness
-from raptor_jax.fit.maps.slicing import with_warps
+from raptor_jax.fit.maps.slicing import tables_of, with_warps
 from raptor_jax.fit.maps.work import Sample, Work
 
 
@@ -95,8 +96,8 @@ def with_skew(work: Work, maps: Maps, sample: Sample) -> Maps:
         choices = [maps := with_warps(work, maps, fitted), reshaped(work, maps, fitted)]
         return min(choices, key=lambda choice: burden(choice, held))
 
-    if maps.conditional is not None:  # a hub's tail is worth a warp at any price
-        return min(maps, warped(maps), key=lambda choice: roughness(choice, held))
+    if maps.conditional is not None or roughness(maps, held) < settings.SMOOTH:
+        return _with_tails(maps, warped(maps), held)
     # Skew and heavy tails pass for stretches, which then turn the axes out of true.
     frames = [maps]
     if maps.roots is None and maps.stretches.size:
@@ -111,4 +112,13 @@ def with_skew(work: Work, maps: Maps, sample: Sample) -> Maps:
         choices.append(warped(frame or triangular(work, fitted)))
         if roughness(choices[-1], held) < settings.SMOOTH:
             break
-    return min(choices, key=lambda choice: burden(choice, held))
+    return _with_tails(maps, min(choices[1:], key=lambda choice: burden(choice, held)), held)
+
+
+def _with_tails(plain: Maps, warped: Maps, held: Sample) -> Maps:
+    """A long tail is worth a warp at any price: few draws show it, but chains would stick there."""
+    tables = tables_of(warped, settings.PIECES)[0]
+    spans = (tables[:, [0, -1]] - tables[:, [tables.shape[1] // 2]]) / warps.REACH
+    if abs(spans).max() > settings.LONG_TAIL and roughness(warped, held) < roughness(plain, held):
+        return warped
+    return min(plain, warped, key=lambda choice: burden(choice, held))

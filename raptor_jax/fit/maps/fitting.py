@@ -89,15 +89,14 @@ def _refitted(work: Work, mode: Mode, like: Maps) -> Mode:
 
 def _heavy(modes: list[Mode]) -> list[Mode]:
     """Those that could matter, heaviest first."""
-    lows, variances = np.array([(mode.log_mass, mode.roughness) for mode in modes]).T
-    highs = lows + settings.HIDDEN_PER_VARIANCE * variances + settings.NEGLIGIBLE
+    lows, highs = np.array([(x.log_mass, x.most_mass + settings.NEGLIGIBLE) for x in modes]).T
     return [
         modes[row] for row in np.argsort(-lows, stable=True) if not highs[row] < np.nanmax(lows)
     ]
 
 
 def _apart(work: Work, modes: list[Mode]) -> list[Mode]:
-    """Those that a valley parts from the nearest before them, or that hold mass which it misses.
+    """Those that the nearest before them misses, if they hold mass or a valley parts the two.
 
     Any mode whose chains have come to rest goes first.
     """
@@ -113,10 +112,12 @@ def _apart(work: Work, modes: list[Mode]) -> list[Mode]:
     heights = work.paid(problem.values(middles))
     depths = work.paid(sound(problem, middles, middles[:, nearest])).depths
     is_apart = depths < np.minimum(heights, heights[nearest]) - settings.DIP
-    for row in np.flatnonzero(~is_apart):
-        mode, (maps, _, ratios, *_) = modes[row], modes[nearest[row]]
-        is_missed = np.median(log_ratios(maps, mode.sample)) > ratios.max() + settings.UNSEEN
-        is_apart[row] = is_missed and mode.log_mass > least
+    for row, mode in enumerate(modes):
+        maps, _, ratios, *_ = modes[nearest[row]]
+        excess = np.median(log_ratios(maps, mode.sample)) - np.quantile(ratios, [0.9, 1])
+        excess -= settings.SURE * ratios.std()  # a map flatters the draws that it was fitted to
+        has_mass = excess[1] > settings.UNSEEN and mode.log_mass > least
+        is_apart[row] = has_mass or (is_apart[row] and not excess[0] < settings.DIP)
     return _heavy([mode for row, mode in enumerate(modes) if is_apart[row] or not row])
 
 

@@ -17,7 +17,6 @@ from raptor_jax.fit.maps.work import Work, draws_at
 from raptor_jax.fit.outcome import Frozen, take_notes
 from raptor_jax.fit.search.starts import Probe
 from raptor_jax.fit.search.survey import Survey
-from raptor_jax.fit.tuning import measured_gain
 from raptor_jax.fit.weighted import Weighted
 from raptor_jax.moves.accept import INDEPENDENT, RIGID
 from raptor_jax.samplers.frozen import Chunk
@@ -124,27 +123,25 @@ def _with_stride(
     most = settings.MOST_DRAW_WORK * sizes.effort / price
     steps = min(max(sizes.draw_work / price, settings.LEAST_BUSY), 1)
 
-    def trial(count: int) -> tuple[Chunk, float]:
-        """The last of so many chunks, and the steps between draws that the slowest rate needs."""
+    def tried(count: int) -> tuple[Chunk, float]:
+        """The last of so many chunks, and the rate per step at which the slowest figure forgets."""
         nonlocal chains
         series, stride = [], math.ceil(steps)
         for _ in range(count):
             chunk = trials.run(tuning.diluted(transport, steps / stride), chains, stride)
             chains = draws_at(chunk, np.s_[:, -1])
             series.append(np.dstack([chunk.position, chunk.logdensity]))
-        slowest = min(tuning.slowest_rate(np.hstack(series)) / steps, 2)
-        needed = min(settings.SLOWEST_GAIN * sizes.effort**0.5 / slowest, most)
-        return chunk, max(needed, min(settings.RESTED_GAIN / slowest, 1 / price))
+        return chunk, min(tuning.slowest_rate(np.hstack(series)) / steps, 2)
 
-    for wanted in trials.work.problem.draw_gains:
-        (chunk, needed), before = trial(1), steps
-        typical = measured_gain(chunk.position, np.float64(steps))
-        ample = min(max(round(wanted / typical), 1), sizes.draw_work / price)
-        if (steps := max(ample, needed)) <= before:
+    for count in settings.TRIAL_CHUNKS:
+        (chunk, rate), before = tried(count), steps
+        ample = min(
+            max(settings.AMPLE_GAIN * min(sizes.effort, 1) / rate, 1), sizes.draw_work / price
+        )
+        rested = min(settings.RESTED_GAIN / rate, 1 / price)
+        steps = max(ample, rested, min(settings.SLOWEST_GAIN * sizes.effort**0.5 / rate, most))
+        if rate * before > settings.RESTED_GAIN:  # a longer trial would show no more
             break
-    if needed > max(ample, 1 / price):  # a short trial cannot show how long chains linger in a tail
-        chunk, needed = trial(settings.PILOT_CHUNKS)
-        steps = max(ample, needed)
     return tuning.diluted(transport, steps / math.ceil(steps)), math.ceil(steps), chunk
 
 

@@ -60,7 +60,7 @@ def _candidates(work: Work, sample: Sample) -> tuple[Int[Array, " hub"], Bool[Ar
         for step in (1, -1)
     )
     ratios = (up * down).sum(0) / (down**2).sum(0)
-    is_parallel = ((up - ratios * down) ** 2).sum(0) < settings.PARALLEL**2 * (up**2).sum(0)
+    is_parallel = ((up - ratios * down) ** 2).sum(0) < settings.ASKEW**2 * (up**2).sum(0)
     is_hub = is_parallel & (abs(np.log(-ratios)) > settings.LOPSIDED)
     axes, offsets = axes[is_hub], (base.points - middle) * ~is_moved[:, is_hub]
     if not len(axes):

@@ -109,5 +109,6 @@ def share_moves(transport: Transport, gains: Float[Array, " move"]) -> Transport
     work = together * normalize(np.sqrt(parts))
     work[INDEPENDENT], is_needed[INDEPENDENT] = alone, gains[INDEPENDENT] > 2 * settings.LEAST_GAIN
     is_needed[INDEPENDENT] |= is_needed[RIGID]
-    work = np.where(is_needed, np.maximum(work, settings.LEAST_WORK), 0)
+    floors = np.where(np.arange(NUM_MOVES) == GRADIENT, settings.GRADIENT_WORK, settings.LEAST_WORK)
+    work = np.where(is_needed, np.maximum(work, floors), 0)
     return transport._replace(shares=normalize(work / costs(transport)))

@@ -82,7 +82,9 @@ def preconditioned(problem: Problem, mode: Mode) -> Problem:
         return Ends(points, values, gradients, ends.is_converged), steps_taken + np.int32(2)
 
     peak = linear.push(np.zeros((problem.dimension, 1)))[1]
-    return dataclasses.replace(problem, climb=climb)
+    thrift = 1 / (1 / problem.sizes.thrift + settings.HOST_PRICE / settings.CHEAP)
+    sizes = dataclasses.replace(problem.sizes, thrift=thrift)
+    return dataclasses.replace(problem, climb=climb, sizes=sizes)
 
 
 def _off_walls(problem: Problem, mode: Mode, starts: Array) -> Array:
