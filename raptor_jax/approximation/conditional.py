@@ -8,18 +8,20 @@ from jaxtyping import Bool, Float
 from raptor_jax.approximation.funnel import NUM_KNOTS, SPACING, Funnel
 from raptor_jax.approximation.protocol import Layer
 from raptor_jax.approximation.regression import Regression
+from raptor_jax.approximation.rescaling import Rescaling
 from raptor_jax.base.backend import Array
 
 
 class Conditional(NamedTuple):
-    """The regression mends what the funnel leaves, so it comes first."""
+    """From the inside out. The regression mends what the other two leave."""
 
     regression: Regression | None = None
     funnel: Funnel | None = None
+    rescaling: Rescaling | None = None
 
     @property
     def layers(self) -> list[Layer]:
-        return [layer for layer in (self.regression, self.funnel) if layer is not None]
+        return [layer for layer in self if layer is not None]
 
     def push(self, inner: Array) -> tuple[Array, Array]:
         total = 0
@@ -34,10 +36,12 @@ class Conditional(NamedTuple):
         return outer
 
     def score(self, inner: Array, gradients: Array) -> Array:
-        if self.funnel is not None:
-            between = inner if self.regression is None else self.regression.push(inner)[0]
-            gradients = self.funnel.score(between, gradients)
-        return gradients if self.regression is None else self.regression.score(inner, gradients)
+        stages = [inner]
+        for layer in self.layers[:-1]:
+            stages.append(layer.push(stages[-1])[0])
+        for layer in reversed(self.layers):
+            gradients = layer.score(stages.pop(), gradients)
+        return gradients
 
     def is_up_neck(self, outer: Float[Array, "d n"]) -> Bool[Array, " #n"]:
         """Beyond the narrow end of a funnel's table."""

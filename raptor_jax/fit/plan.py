@@ -14,7 +14,7 @@ import numpy as np
 from raptor_jax.base import streams
 from raptor_jax.base.backend import Array, logsumexp
 from raptor_jax.fit import settings
-from raptor_jax.fit.maps import views
+from raptor_jax.fit.maps import straightening
 from raptor_jax.fit.maps.burn_in import Mode, from_ordinary_starts
 from raptor_jax.fit.maps.fitting import over_wells, refined, sketch_modes
 from raptor_jax.fit.maps.freezing import freeze
@@ -51,7 +51,9 @@ def fit(problem: Problem, key: Array, probe: Probe, num_chains: int) -> Frozen:
     # 3. The mixture, if it may fit better and is worth its cost.
     if survey is None or (not lattice and _may_need_mixture(problem, modes)):
         if first and survey:
-            survey = survey._replace(peaks=views.unstraightened(first.maps, survey.peaks), cost=0.0)
+            survey = survey._replace(
+                peaks=straightening.unstraightened(first.maps, survey.peaks), cost=0.0
+            )
         frozen, survey = fit_mixture(problem, key, probe, num_chains, survey)
         if first is None or _serves(problem, frozen, first):
             return frozen._replace(cost=frozen.cost + work.cost)

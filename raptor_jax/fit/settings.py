@@ -151,14 +151,14 @@ WIDEST = 10.0  # times the draws' spread: a Hessian that says more has met a fla
 # Hubs.
 MOST_HUBS, TRIED_HUBS = 12, 24  # each costs a Hessian, and a sweep in every step
 LOOSE, TIED = 0.07, 1.3  # a log scale's deviation, or that over its conditional one, that matters
-PARALLEL, ASKEW = 0.02, 0.3  # relative errors: of a quadratic term; of one that is still tried
+PARALLEL = 0.02  # the relative error within which two changes of the gradient are along one line
 LOPSIDED = 0.3  # a log ratio of those: a mean's is 0, a variance's 1 and a deviation's 2
 QUADRATIC_REACH = 4.0  # in deviations: nearer, any term looks quadratic
 LEAST_EFFECT = 0.02  # on the log volume, over a hub's deviation
 LEAST_SHARE = 1e-4  # of the precision: a smaller one counts only far down the neck
 
 REGRESSED_HUBS, HUB_GAIN = 6, 0.02  # with more, their products outnumber what 800 draws can fit
-REGRESSION_GAIN = 3.0  # by which the roughness must fall: chains have mixed no better for less
+REGRESSION_GAIN = 2.0  # by which the roughness must fall: chains have mixed no better for less
 REGRESSION_STEPS = 9  # each about halves what is left to gain
 
 # Transport maps. A map's roughness is the variance of log p - log q.

@@ -14,6 +14,7 @@ from raptor_jax.approximation.funnel import Funnel
 from raptor_jax.approximation.maps import Maps
 from raptor_jax.approximation.product import Wells
 from raptor_jax.approximation.regression import Regression
+from raptor_jax.approximation.rescaling import Rescaling
 from raptor_jax.driver.checkpoints import trees
 from raptor_jax.driver.records import Kept, Totals
 from raptor_jax.fit.labelling.modes import Partition
@@ -57,6 +58,7 @@ _PARTS = {
     "wells": (Wells, _WELLS),
     "regression": (Regression, _REGRESSION),
     "funnel": (Funnel, _FUNNEL),
+    "rescaling": (Rescaling, ("rescaling_origin", "rescaling_hubs", "rescaling_powers")),
     "window": (Window, _WINDOW),
 }
 _MOVES = "shares", "steps", "num_leapfrogs", "num_fades"
@@ -158,7 +160,7 @@ def _read_transport(arrays: Arrays) -> Transport:
     fields: dict[str, Any] = {key: arrays.get(name) for key, name in _OPTIONAL.items()}
     for key, (kind, names) in _PARTS.items():
         fields[key] = kind(*picked(arrays, names)) if names[0] in arrays else None
-    conditional = Conditional(fields["regression"], fields["funnel"])
+    conditional = Conditional(*(fields[key] for key in Conditional._fields))
     fields["conditional"] = conditional if conditional.layers else None
     maps = Maps._make([*picked(arrays, _MAPS), *(fields[key] for key in Maps._fields[5:])])
     return Transport(maps, *picked(arrays, _MOVES))

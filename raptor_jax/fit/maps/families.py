@@ -6,11 +6,13 @@ from raptor_jax.approximation import warps
 from raptor_jax.approximation.conditional import Conditional
 from raptor_jax.approximation.maps import Maps
 from raptor_jax.fit import settings
+from raptor_jax.fit.maps.centring import rescaling_of
 from raptor_jax.fit.maps.funnels import funnels
 from raptor_jax.fit.maps.hessians import triangular
-from raptor_jax.fit.maps.regressing import regression_of
+from raptor_jax.fit.maps.regressing import hubs_of, regression_of
 from raptor_jax.fit.maps.shaping import burden, reshape, roughness
 from raptor_jax.fit.maps.slicing import tables_of, with_warps
+from raptor_jax.fit.maps.straightening import straightened
 from raptor_jax.fit.maps.work import Sample, Work
 
 
@@ -39,13 +41,26 @@ def of_low_rank(work: Work, like: Maps, sample: Sample) -> Maps:
     return maps
 
 
-def with_funnel(work: Work, maps: Maps, sample: Sample) -> Maps:
-    """A funnel is taken at any price: without it, chains would miss the neck and not show it."""
-    (fitted, held), choices = _split(sample), [maps]
+def _through_funnel(work: Work, sample: Sample) -> Maps | None:
+    (fitted, held), choices = _split(sample), []
     for dense in funnels(work, fitted):
         both = reshaped(work, dense, fitted), of_low_rank(work, dense, fitted)
         choices.append(min(both, key=lambda choice: burden(choice, held)))
-    return min(choices, key=lambda choice: roughness(choice, held))
+    return min(choices, key=lambda choice: roughness(choice, held), default=None)
+
+
+def _through_rescaling(work: Work, maps: Maps, sample: Sample) -> Maps | None:
+    """The funnel of the centred form of a non-centred model."""
+    plain = of_low_rank(work, maps._replace(conditional=None), sample) if maps.conditional else maps
+    if (rescaling := rescaling_of(work, sample, hubs_of(sample, plain))) is None:
+        return None
+    like = plain._replace(conditional=Conditional(rescaling=rescaling))
+    centred = Work(straightened(work.problem, like))
+    found = _through_funnel(centred, sample.within(rescaling))
+    work.cost += centred.cost
+    if found is None or found.conditional is None:
+        return None
+    return found._replace(conditional=found.conditional._replace(rescaling=rescaling))
 
 
 def with_root(work: Work, maps: Maps, sample: Sample) -> Maps:
@@ -62,11 +77,8 @@ def with_regression(work: Work, maps: Maps, sample: Sample) -> Maps:
     fitted, held = _split(sample)
     if work.problem.affords_mixture or roughness(maps, held) < settings.ROUGH:
         return maps
-    layers, inner = Conditional(funnel=maps.conditional and maps.conditional.funnel), fitted
-    if layers.funnel is not None:
-        points = layers.pull(fitted.points)
-        values = fitted.values + layers.push(points)[1]
-        inner = Sample(points, values, layers.score(points, fitted.gradients))
+    layers = (maps.conditional or Conditional())._replace(regression=None)
+    inner = fitted.within(layers)
     plain = maps._replace(conditional=None)
     if maps.conditional and maps.conditional.regression:
         plain = of_low_rank(work, plain, inner)
@@ -83,9 +95,26 @@ def with_regression(work: Work, maps: Maps, sample: Sample) -> Maps:
 
 
 def with_structure(work: Work, maps: Maps, sample: Sample) -> Maps:
-    for enrich in with_funnel, with_root, with_regression:
-        maps = enrich(work, maps, sample)
-    return maps
+    """Conditional layers or a triangular root, tried in turn for as long as the map is rough.
+
+    A funnel is taken at any price: without it, chains would miss the neck and not show it.
+    """
+    held, is_cheap = _split(sample)[1], work.problem.affords_mixture
+
+    def misfit(choice: Maps) -> float:
+        is_favoured = is_cheap or (choice.conditional and choice.conditional.funnel)
+        return roughness(choice, held) * (1 if is_favoured else settings.PART_PRICE)
+
+    def better(old: Maps, new: Maps | None) -> Maps:
+        return old if new is None else min(old, with_regression(work, new, sample), key=misfit)
+
+    best = better(maps, _through_funnel(work, sample))
+    if best is maps or roughness(best, held) > settings.ROUGH:
+        rooted = with_root(work, maps, sample)  # it has paid for itself, however little it gains
+        best = better(rooted if best is maps else best, rooted)
+    if roughness(best, held) > 2 * settings.ROUGH and not is_cheap and work.window is None:
+        best = better(best, _through_rescaling(work, maps, sample))
+    return best
 
 
 def with_skew(work: Work, maps: Maps, sample: Sample) -> Maps:

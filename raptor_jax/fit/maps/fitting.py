@@ -9,7 +9,7 @@ from raptor_jax.approximation.maps import Maps
 from raptor_jax.base import streams
 from raptor_jax.base.backend import Array
 from raptor_jax.fit import settings
-from raptor_jax.fit.maps import families, views
+from raptor_jax.fit.maps import families, straightening
 from raptor_jax.fit.maps.burn_in import Mode, from_sketch
 from raptor_jax.fit.maps.shaping import log_ratios, upright
 from raptor_jax.fit.maps.shells import shell_about
@@ -45,7 +45,10 @@ def sketch_modes(work: Work, key: Array, first: Mode, peaks: Peaks) -> list[Mode
 
     The peaks are those of the density as `first` straightens it, without that mode's own.
     """
-    tops, scales = views.outer(first.maps, peaks.points.T)[0], conditional_scales(peaks.whitening)
+    tops, scales = (
+        straightening.outer(first.maps, peaks.points.T)[0],
+        conditional_scales(peaks.whitening),
+    )
     sketch, like = sketcher(work, key, 1 + len(scales)), first.maps
     if len(scales) and work.window is not None and like.wells is None:
         # Burn-in put the seams of periodic coordinates where it saw no mass, but it saw one mode.
@@ -96,7 +99,7 @@ def _heavy(modes: list[Mode]) -> list[Mode]:
 
 
 def _apart(work: Work, modes: list[Mode]) -> list[Mode]:
-    """Those that the nearest before them misses, if they hold mass or a valley parts the two.
+    """Those that lie clear of the nearest before them, if they hold mass or a valley parts the two.
 
     Any mode whose chains have come to rest goes first.
     """
@@ -104,7 +107,7 @@ def _apart(work: Work, modes: list[Mode]) -> list[Mode]:
         return modes
     least = modes[0].log_mass + np.log(settings.LEAST_LOSS)
     modes = sorted(modes, key=lambda mode: not (mode.step and mode.is_settled))
-    problem = views.straightened(work.problem, modes[0].maps)
+    problem = straightening.straightened(work.problem, modes[0].maps)
     charts = [mode.maps._replace(conditional=None).chart() for mode in modes]
     middles = np.hstack([mode.middle for mode in modes])
     gaps = np.stack([np.log1p(chart.pull(middles) ** 2).sum(0) for chart in charts])
@@ -112,13 +115,23 @@ def _apart(work: Work, modes: list[Mode]) -> list[Mode]:
     heights = work.paid(problem.values(middles))
     depths = work.paid(sound(problem, middles, middles[:, nearest])).depths
     is_apart = depths < np.minimum(heights, heights[nearest]) - settings.DIP
-    for row, mode in enumerate(modes):
-        maps, _, ratios, *_ = modes[nearest[row]]
-        excess = np.median(log_ratios(maps, mode.sample)) - np.quantile(ratios, [0.9, 1])
-        excess -= settings.SURE * ratios.std()  # a map flatters the draws that it was fitted to
-        has_mass = excess[1] > settings.UNSEEN and mode.log_mass > least
-        is_apart[row] = has_mass or (is_apart[row] and not excess[0] < settings.DIP)
+    is_apart |= [mode.log_mass > least for mode in modes]
+    is_apart &= [_is_clear_of(modes[near], mode) for near, mode in zip(nearest, modes, strict=True)]
     return _heavy([mode for row, mode in enumerate(modes) if is_apart[row] or not row])
+
+
+def _is_clear_of(old: Mode, new: Mode) -> bool:
+    """Whether their points lie apart, along the line between them or in distance from the old."""
+    chart = old.maps.chart()
+    own, other = (
+        chart.pull(mode.sample.points[:, :: len(mode.ratios) // 128 or 1]) for mode in (old, new)
+    )
+    line = np.median(other, 1) - np.median(own, 1)
+    for measure in (lambda z: line @ z), (lambda z: np.log((z**2).sum(0))):
+        (low, high), (lower, higher) = (np.quantile(measure(z), [0.1, 0.9]) for z in (own, other))
+        if not (lower < high and low < higher):
+            return True
+    return False
 
 
 def _sketch(work: Work, normals: Callable[[int], Array], num_modes: int, maps: Maps) -> Mode:

@@ -32,8 +32,14 @@ def funnels(work: Work, sample: Sample) -> Iterator[Maps]:
         for is_wanted in (is_quadratic, True)
     }
     for rows in map(list, sorted(choices - {()})):
+        # An earlier block takes the later hubs as fixed, so those that vary the most go first.
+        rows.sort(key=lambda row: -sample.points[hubs[row]].std() * _slope(tables[row]))
         if (maps := _through(work, sample, hubs[rows], tables[rows])) is not None:
             yield maps
+
+
+def _slope(table: Float[Array, " knot"]) -> float:
+    return abs(table[NUM_KNOTS // 2 + 1] - table[NUM_KNOTS // 2 - 1])
 
 
 def _changes(work: Work, bases: Float[Array, "d n"], axes: Array, steps: Array) -> Array:
@@ -60,7 +66,7 @@ def _candidates(work: Work, sample: Sample) -> tuple[Int[Array, " hub"], Bool[Ar
         for step in (1, -1)
     )
     ratios = (up * down).sum(0) / (down**2).sum(0)
-    is_parallel = ((up - ratios * down) ** 2).sum(0) < settings.ASKEW**2 * (up**2).sum(0)
+    is_parallel = ((up - ratios * down) ** 2).sum(0) < settings.PARALLEL**2 * (up**2).sum(0)
     is_hub = is_parallel & (abs(np.log(-ratios)) > settings.LOPSIDED)
     axes, offsets = axes[is_hub], (base.points - middle) * ~is_moved[:, is_hub]
     if not len(axes):
@@ -131,11 +137,10 @@ def _through(work: Work, sample: Sample, hubs: Array, tables: Array) -> Maps | N
 def _blocks(terms: Float[Array, "hub d d"], pulls: Float[Array, "hub d"]) -> tuple[Array, ...]:
     """An orthonormal basis, and then `Funnel`'s shares, pulls, coupling and members.
 
-    A hub's block is what its term touches and no earlier block holds. Small terms go first, since
-    an earlier block takes the later hubs as fixed, and hubs of many leaves vary the least.
+    A hub's block is what its term touches and no earlier block holds.
     """
     free, bases, owners = np.eye(terms.shape[1]), [], []
-    for hub in np.argsort(np.einsum("kii->k", terms)):
+    for hub in range(len(terms)):
         values, vectors = np.linalg.eigh(free.T @ terms[hub] @ free)
         is_own = values > settings.LEAST_SHARE
         bases.append(free @ vectors[:, is_own])

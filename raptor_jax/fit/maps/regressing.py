@@ -23,7 +23,7 @@ _LARGEST_STEP = 1.0  # of a log scale
 
 def regression_of(sample: Sample, plain: Maps, limit: float) -> Regression | None:
     """`plain` is a linear map of the sample, and `limit` is as in `reshape`."""
-    if not len(hubs := _hubs(sample, plain)) or len(hubs) == len(sample.points):
+    if not len(hubs := hubs_of(sample, plain)) or len(hubs) == len(sample.points):
         return None
     rest, origin = np.setdiff1d(np.arange(len(sample.points)), hubs), sample.points.mean(1)
     knots = np.quantile(sample.points[hubs], _LEVELS, axis=1).T
@@ -49,7 +49,7 @@ def _halves(left: Array, right: Array) -> tuple[Array, Array]:
     return first, second
 
 
-def _hubs(sample: Sample, plain: Maps) -> Int[Array, " hub"]:
+def hubs_of(sample: Sample, plain: Maps) -> Int[Array, " hub"]:
     """The coordinates on which the others' scales, or the bends of their means, depend the most."""
     misfits = _misfits(plain, sample)
     offsets, units = sample.points - plain.centres.T, sample.points.std(1, keepdims=True)

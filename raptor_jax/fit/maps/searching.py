@@ -6,7 +6,7 @@ import numpy as np
 
 from raptor_jax.base import streams
 from raptor_jax.base.backend import Array, take
-from raptor_jax.fit.maps import views
+from raptor_jax.fit.maps import straightening, views
 from raptor_jax.fit.maps.burn_in import Mode
 from raptor_jax.fit.maps.wells import Lattice
 from raptor_jax.fit.maps.work import Work
@@ -47,7 +47,7 @@ def search_beyond(
     known = Known(first.maps._replace(conditional=None), np.float64(first.log_mass))
     if lattice is None:
         problem, axes = views.preconditioned(work.problem, first), first.maps.full_roots
-        points = np.hstack([first.middle, views.inner(first.maps, first.best[:, None])])
+        points = np.hstack([first.middle, straightening.inner(first.maps, first.best[:, None])])
     else:
         problem, axes = views.folded(work.problem, lattice), np.diag(lattice.scales)[None]
         points = lattice.top[:, None]

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from raptor_jax.approximation.protocol import Layer
 from raptor_jax.base import streams
 from raptor_jax.base.backend import Array, take
 from raptor_jax.fit.annealing import Tempering
@@ -25,6 +26,12 @@ class Sample(NamedTuple):
 
     def at(self, index: Array) -> "Sample":
         return Sample._make(None if part is None else part[..., index] for part in self)
+
+    def within(self, layer: Layer) -> "Sample":
+        """The same points, for the density that the layer pulls back."""
+        points = layer.pull(self.points)
+        values = self.values + layer.push(points)[1]
+        return Sample(points, values, layer.score(points, self.gradients))
 
 
 def paired_normals(key: Array, dimension: int, count: int) -> Float[Array, "d count"]:
