@@ -14,7 +14,6 @@ from raptor_jax.driver.inputs import read_domain
 from raptor_jax.driver.job import Job
 from raptor_jax.fit.mixture.seeding import first_fit
 from raptor_jax.fit.mixture.state import Components, Particles, first_steps
-from raptor_jax.fit.search.peaks import PeakClimber, no_peaks
 from raptor_jax.fit.search.starts import probe
 from raptor_jax.fit.search.survey import Survey, search
 from raptor_jax.mixture.student import StudentMixture
@@ -94,5 +93,4 @@ def fit_of(problem, mixture, points):
 
 
 def surveyed(problem, known, seeds):
-    climber, start = PeakClimber(problem, known), Survey.of(problem, no_peaks(problem))
-    return search(problem, KEY, climber, start, seeds)
+    return search(problem, KEY, known, Survey.of(problem), seeds)

@@ -64,7 +64,7 @@ def poisson_trend(data: Data) -> None:
 
 
 def _log_noises(data: Data, rows: np.ndarray, others: np.ndarray) -> np.ndarray:
-    """Working responses for the noise's spline, by Fisher scoring under penalties that EM learns."""
+    """Working responses for the noise's spline, by Fisher scoring with penalties from EM."""
     y, penalties = data["Y"], np.full(2, 0.01)
     logs = np.full(len(y), np.log(y.std()))
 

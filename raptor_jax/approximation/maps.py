@@ -3,8 +3,8 @@
     x = conditional(frame(centre + scales * linear(warp(z))))
 
 `warp` bends each coordinate. `linear` is of low rank, or dense. The frame of any wells and the
-conditional layer are shared by all modes. Each component is cut off at the edge of its own region, so only
-one map is evaluated at any point (compare Parno and Marzouk, 2018).
+conditional layers are shared by all modes. Each component is cut off at the edge of its own region,
+so only one map is evaluated at any point (compare Parno and Marzouk, 2018).
 """
 
 from typing import NamedTuple
@@ -146,8 +146,8 @@ class Maps(NamedTuple):
     def responsibilities(self, points: Float[Array, "d n"]) -> Float[Array, "K n"]:
         """As if no component were cut off. In NumPy."""
         points = points if self.window is None else self.window.unrolled(points)
-        pieces, owners = self.pieces, np.arange(len(self.weights), dtype=np.int32)
-        charts = (self.chart(owner[None], pieces) for owner in owners)
+        pieces = self.pieces
+        charts = (self.chart(_ONLY + index, pieces) for index in range(len(self.weights)))
         terms = np.stack([chart.push(chart.pull(points))[1] for chart in charts])
         return softmax(finite_or_lowest(terms + np.log(self.weights)[:, None]))
 

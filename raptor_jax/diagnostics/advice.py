@@ -9,7 +9,7 @@ from raptor_jax.base.backend import Array, namespace
 from raptor_jax.diagnostics.combinations import WellFigures
 from raptor_jax.diagnostics.evidence import Evidence
 from raptor_jax.diagnostics.mixing import Mixing
-from raptor_jax.diagnostics.weighted import Doubts
+from raptor_jax.diagnostics.weighted import Reliability
 from raptor_jax.fit.outcome import Notes
 from raptor_jax.space.layout import Layout
 
@@ -22,7 +22,7 @@ _MAX_AT_BOUNDS = 2e-3
 _MAX_UNCOVERED = 0.01  # the mass that is missed has been two or three times the share that is seen
 _UNCOVERED_RATIO = 1000  # a chain waits about so many jumps to enter or leave such a p / q
 _MOST_CHAINS = 0.75
-_MAX_LACK = 0.01  # below this, the errors are widened enough to cover what is unseen
+_MAX_UNSEEN = 0.01  # below this, the errors are widened enough to cover what is unseen
 _MORE_BUDGET, _LEAST_BUDGET = 4, 2000  # times the last; and for each dimension, for one mode
 _SURE, _LEAST_RISE = 5.0, 0.25  # a rise in log density: in standard errors, and in its deviations
 _MAX_EVIDENCE_ERROR = 0.2
@@ -54,7 +54,7 @@ class Figures(NamedTuple):
     num_nan: Array
     num_infinite: Array
     fault: Array
-    doubts: Doubts | None = None
+    reliability: Reliability | None = None
     """For a run with a budget, whose draws are resampled from weighted points."""
     lattice: WellFigures | None = None
     """For a run whose modes are combinations of wells."""
@@ -112,12 +112,12 @@ def advise(figures: Figures, layout: Layout, shape: tuple[int, int]) -> list[str
 
     What merely follows from a failure is left unsaid. `shape` is (chains, draws).
     """
-    notes, doubts = figures.notes, figures.doubts
-    notes = notes if doubts is None else notes._replace(is_exhausted=False)
+    notes, reliability = figures.notes, figures.reliability
+    notes = notes if reliability is None else notes._replace(is_exhausted=False)
     causes = [*_on_density(figures, layout), *advise_on_search(notes, layout)]
     causes += _on_precision(figures, layout)
-    if doubts is not None:
-        return [*causes, *_on_budget(figures.notes, doubts)]
+    if reliability is not None:
+        return [*causes, *_on_budget(figures.notes, reliability)]
     if figures.is_rising and not notes.is_flat.any():
         causes = []  # they were all judged at draws that are not from the target
     else:
@@ -141,12 +141,12 @@ def _remedy(figures: Figures, layout: Layout, shape: tuple[int, int], has_cause:
     return "Raise effort to 4, for a longer warm-up and more steps between draws."
 
 
-def _on_budget(notes: Notes, doubts: Doubts) -> Iterator[str]:
-    size, lack, cap = map(float, doubts[:3])
+def _on_budget(notes: Notes, reliability: Reliability) -> Iterator[str]:
+    size, unseen, cap = map(float, reliability[:3])
     faults = {
         f"the weighted points are worth only {size:,.0f} independent draws": size < _MIN_SIZE,
-        f"the mixture still misses {lack:.1%} of the mass that was seen, and more may lie "
-        "unseen": lack > _MAX_LACK,
+        f"the mixture still misses {unseen:.1%} of the mass that was seen, and more may lie "
+        "unseen": unseen > _MAX_UNSEEN,
         f"only {int(notes.num_dry)} climbs in a row found nothing new, so modes may be "
         "missing": notes.is_exhausted,
     }
@@ -185,7 +185,7 @@ def _on_density(figures: Figures, layout: Layout) -> Iterator[str]:
 
 
 def advise_on_search(notes: Notes, layout: Layout) -> Iterator[str]:
-    """The doubts that warm-up alone can raise."""
+    """The warnings that warm-up alone can raise."""
     left_out, is_exhausted, is_flat, is_blank, *_ = notes
     if is_blank:
         yield (

@@ -54,12 +54,12 @@ class Quarters(NamedTuple):
         return np.sqrt(variance + _LEAST_VARIANCE * (terms**2).sum())
 
 
-class Doubts(NamedTuple):
+class Reliability(NamedTuple):
     """How far draws from weighted points can be trusted."""
 
     effective_size: Array
     """Kish's."""
-    lack: Array
+    unseen: Array
     """As in `fit.budget.answer.Answer`."""
     cap: Array
     quarters: Quarters
@@ -67,26 +67,26 @@ class Doubts(NamedTuple):
 
 
 def shares(
-    quarters: Quarters, weights: Array, labels: Int[Array, " n"], lack: Array, borders: Array
+    quarters: Quarters, weights: Array, labels: Int[Array, " n"], unseen: Array, borders: Array
 ) -> Mixing:
     """Of each label. The unseen mass is taken to fall to them as a single draw would."""
     means = np.bincount(labels, weights)
     errors = [quarters.error_of_sum(weights * ((labels == k) - x)) for k, x in enumerate(means)]
     deviations = np.sqrt(np.maximum(means * (1 - means), 0))
-    errors = np.hypot(errors, np.hypot(lack * deviations, _MISPLACED * borders))
+    errors = np.hypot(errors, np.hypot(unseen * deviations, _MISPLACED * borders))
     return Mixing(means, deviations, errors, np.nan * means, divide(deviations, errors) ** 2)
 
 
-def moments(draws: Float[Array, "chain draw quantity"], doubts: Doubts) -> Mixing:
+def moments(draws: Float[Array, "chain draw quantity"], reliability: Reliability) -> Mixing:
     """Even draws can give a mean more exactly than their effective size suggests."""
     rows, count = [], draws.shape[0] * draws.shape[1]
     for column in np.moveaxis(draws, 2, 0):
         mean = column.mean(dtype=float)
         offsets = column.astype(float) - mean
-        rows.append((mean, offsets.std(), doubts.quarters.error_of_sum(offsets / count)))
+        rows.append((mean, offsets.std(), reliability.quarters.error_of_sum(offsets / count)))
     mean, deviation, error = np.transpose(rows)
-    error = np.hypot(error, _UNSEEN_DISTANCE * doubts.lack * deviation)
-    size = np.minimum(divide(deviation, error) ** 2, min(doubts.effective_size, count))
+    error = np.hypot(error, _UNSEEN_DISTANCE * reliability.unseen * deviation)
+    size = np.minimum(divide(deviation, error) ** 2, min(reliability.effective_size, count))
     return Mixing(mean, deviation, error, np.nan * error, size)
 
 

@@ -13,8 +13,8 @@ from raptor_jax.base.backend import Array, Tree, is_traced, without_derivatives
 from raptor_jax.base.checks import fits_in_memory
 from raptor_jax.base.extras import import_extra
 from raptor_jax.driver.tracing.capturing import Capture, capture, split_args
+from raptor_jax.driver.tracing.handles import Handle
 from raptor_jax.driver.tracing.template import Operands, Template
-from raptor_jax.driver.tracing.tickets import Ticket
 
 _SAMPLE_DIMENSIONS = "chain", "draw"
 
@@ -22,7 +22,7 @@ _SAMPLE_DIMENSIONS = "chain", "draw"
 @functools.partial(
     jax.tree_util.register_dataclass,
     data_fields=["operands"],
-    meta_fields=["plates", "has_data", "is_traced", "template", "ticket", "coords"],
+    meta_fields=["plates", "has_data", "is_traced", "template", "handle", "coords"],
 )
 @dataclasses.dataclass(frozen=True)
 class Description:
@@ -40,7 +40,7 @@ class Description:
     has_data: bool = False
     is_traced: bool = False
     template: Template | None = None
-    ticket: Ticket | None = None
+    handle: Handle | None = None
     operands: Operands | None = None
     coords: tuple[tuple[str, tuple], ...] = ()
 
@@ -53,13 +53,13 @@ class Description:
         The data is copied, so that later edits cannot reach the log likelihood.
         """
         one = {name: jax.ShapeDtypeStruct(x.shape[2:], x.dtype) for name, x in draws.items()}
-        template, operands, ticket, _ = capture(observe, (one,), split_args(args))
+        template, operands, handle, _ = capture(observe, (one,), split_args(args))
         named = cls(tuple(plates.items()), coords=tuple(coords.items()))
         if not template.outputs[0]:
             return named
         operands = without_derivatives(operands)
         operands = jax.tree.map(lambda x: x if isinstance(x, jax.Array) else np.array(x), operands)
-        own = ticket if ticket.callbacks else None
+        own = handle if handle.callbacks else None
         return cls(named.plates, True, is_traced(draws), template, own, operands, named.coords)
 
     def for_pytree(self) -> "Description":
@@ -92,7 +92,7 @@ def as_arviz(
     if model.template is not None and model.operands is not None:
         from raptor_jax.driver.pointwise import read_observations  # needs xarray
 
-        function = Capture(model.template, model.operands, model.ticket or Ticket([]))
+        function = Capture(model.template, model.operands, model.handle or Handle([]))
         data, terms = read_observations(function, dict(variables))
         groups |= {"observed_data": names.group(list(data.items()), num_leading=0)} if data else {}
     elif has_likelihood or (model.has_data and has_likelihood is None):

@@ -14,7 +14,7 @@ import numpy as np
 
 from raptor_jax.base.backend import Array, Tree, flatten, is_traced
 from raptor_jax.base.checks import check_callable
-from raptor_jax.driver.tracing.tickets import Ticket, calling
+from raptor_jax.driver.tracing.handles import Handle, calling
 from raptor_jax.space.layout import Layout, is_number_list
 from raptor_jax.space.rest import Rest
 
@@ -26,26 +26,26 @@ _black_boxes: weakref.WeakKeyDictionary = weakref.WeakKeyDictionary()
 
 
 @contextlib.contextmanager
-def watch(ticket: Ticket) -> Iterator[Callable[[], None]]:
-    """Yields a function that raises the first exception from any of the ticket's black boxes."""
+def watch(handle: Handle) -> Iterator[Callable[[], None]]:
+    """Yields a function that raises the first exception from any of the handle's black boxes."""
 
     def check() -> None:
-        if ticket.errors:
-            raise ticket.errors[0]
+        if handle.errors:
+            raise handle.errors[0]
 
-    ticket.is_watched = True
+    handle.is_watched = True
     try:
         yield check
     except BaseException as error:
-        ticket.errors.append(error)
-        if ticket.callbacks:  # let a program that is still running come to its end
+        handle.errors.append(error)
+        if handle.callbacks:  # let a program that is still running come to its end
             with contextlib.suppress(Exception):
                 jax.block_until_ready(jax.live_arrays())
         raise
 
 
 @contextlib.contextmanager
-def rehearsal() -> Iterator[Forms]:
+def dry_run() -> Iterator[Forms]:
     """In this block a black box notes what a plain call returns, and is then traced to match."""
     forms: Forms = {}
     token = _forms.set(forms)
@@ -93,7 +93,7 @@ def black_box(
         dtype = layout.dtype if layout.dtype.kind == "f" else jax.dtypes.canonicalize_dtype(float)
         flat, build = layout.flatten(position), functools.partial(_position, layout, rest)
         if forms is not None and not is_traced(flat, args):
-            output, forms[box] = box.rehearse(build, np.asarray(flat, np.float64), args, dtype)
+            output, forms[box] = box.run_dry(build, np.asarray(flat, np.float64), args, dtype)
             return output
         form = None if forms is None else forms.setdefault(box, None)
         form = jax.ShapeDtypeStruct((), dtype) if form is None else form
@@ -159,7 +159,7 @@ class BlackBox:
     vectorized: bool
     pool: Any
 
-    def rehearse(self, build: Callable, flat: np.ndarray, args: tuple, dtype: Any) -> tuple:
+    def run_dry(self, build: Callable, flat: np.ndarray, args: tuple, dtype: Any) -> tuple:
         """The output at one position, and its form if the log density is finite."""
         shape = (1,) if self.vectorized else ()
         output = _call(self.fn, args, shape, build(flat.reshape(*shape, -1)))
@@ -173,8 +173,8 @@ class BlackBox:
 
     def guarded(self, build: Callable, form: Tree, rows: np.ndarray, args: tuple) -> list[Array]:
         """The leaves of the outputs at each row."""
-        ticket, outputs = calling.get(), _blank(form, (len(rows),))
-        errors = ticket.errors if ticket and ticket.is_watched else None
+        handle, outputs = calling.get(), _blank(form, (len(rows),))
+        errors = handle.errors if handle and handle.is_watched else None
         shape = (len(rows),) if self.vectorized else ()
         call = functools.partial(_call, self.fn, args, shape)
         positions = list(map(build, [rows.copy()] if self.vectorized else rows.copy()))

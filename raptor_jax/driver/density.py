@@ -52,7 +52,7 @@ def capture_density(
         return value, (None if prior.is_plain else position, log_prior, aux)
 
     inputs = (jax.ShapeDtypeStruct((layout.size,), layout.dtype),)
-    with tracing_density(), callbacks.rehearsal() as forms:
+    with tracing_density(), callbacks.dry_run() as forms:
         try:
             return capture(of_flat, inputs, args, has_gradient=True), 0
         except Exception:

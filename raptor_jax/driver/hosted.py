@@ -85,7 +85,7 @@ def _hosting(job: Job, is_shown: bool) -> Iterator[_Host]:
     # The bookkeeping masks infinities and NaNs as XLA would meet them, without complaint.
     with (
         np.errstate(all="ignore"),
-        callbacks.watch(job.density.ticket) as check,
+        callbacks.watch(job.density.handle) as check,
         Progress(is_shown and jax.process_index() == 0) as progress,
     ):
         placed = dataclasses.replace(job, data=devices.place(job.mesh, job.data))
@@ -153,6 +153,10 @@ def _sample(host: _Host, store: Store) -> None:
     advance = job.programs.advance.ready(*static, job.data, store.state, course)
     state = devices.place(mesh, store.state)
 
+    # Not with a checkpoint, where a crash would cost many chunks, nor beside other processes.
+    is_overlapped = not store.is_durable and not devices.spans_processes(mesh)
+    most, count = max(_GROUP_BYTES * job.num_draws // (CHUNK * job.num_bytes), 1), 1
+
     def run_group(state: State, course: Course, count: int) -> tuple[State, list, float]:
         began, outputs = time.perf_counter(), []
         for _ in range(count):
@@ -176,15 +180,12 @@ def _sample(host: _Host, store: Store) -> None:
             _file(host, store, outputs, course.stride)
         return state
 
-    # Not with a checkpoint, where a crash would cost many chunks, nor beside other processes.
-    is_overlapped = not store.is_durable and not devices.spans_processes(mesh)
-    most, count = max(_GROUP_BYTES * job.num_draws // (CHUNK * job.num_bytes), 1), 1
-    transport = transport_of(frozen.state)
-    for review in (x for x in pacing.REVIEWS if x < job.num_draws):
-        if transport is not None:
-            state, pace = draw_until(review, course, state), pacing.Pace(transport, course.stride)
+    if (transport := transport_of(frozen.state)) is not None:
+        pace = pacing.Pace(transport, course.stride)
+        for review in (x for x in pacing.REVIEWS if x < job.num_draws):
+            state = draw_until(review, course, state)
             pace = pacing.reviewed(pace, store.so_far(), review, job.effort * job.thin)
-            transport, stride = devices.from_first_process(mesh, pace)
+            transport, stride = devices.from_first_process(mesh, pace[:2])
             state = state._replace(adaptation=devices.place(mesh, transport))
             course = course._replace(stride=stride)
     draw_until(job.num_draws, course, state)

@@ -43,7 +43,7 @@ class Job:
     max_evaluations: int | None
     box: BlackBox | None
     """If the density is nothing but a black box."""
-    num_rehearsed: int
+    num_dry_calls: int
     """The calls made so far."""
 
     @classmethod
@@ -87,7 +87,7 @@ class Job:
         programs, data = compiled_for(Programs, density), Data(domain.space, density.operands)
         sizes = num_chains, num_draws, thin, num_components, float(effort)
         is_inline = density.is_traced or is_traced(words, domain.space, domain.hints)
-        kinds = mesh, is_inline, bool(density.ticket.callbacks), domain.prior is not None
+        kinds = mesh, is_inline, bool(density.handle.callbacks), domain.prior is not None
         inputs = words, programs, data, domain, density, arguments, has_aux
         return cls(*inputs, *sizes, *kinds, max_evaluations, box, calls)
 

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from raptor_jax.base.backend import Array
 from raptor_jax.diagnostics.mixing import mixing
 from raptor_jax.driver.records import Kept
 from raptor_jax.fit import settings
@@ -17,8 +18,7 @@ from raptor_jax.fit.maps.tuning import costs
 from raptor_jax.moves.accept import GRADIENT, NUM_MOVES
 from raptor_jax.samplers.transported import Transport
 
-_EVERY = 128
-REVIEWS = range(_EVERY, 1000, _EVERY)
+REVIEWS = range(128, 1000, 128)
 """Under maps. A mixture has heavy tails, and has grown wherever chains would linger."""
 
 _LEAST_SHARE = 0.04  # of the draws that are effective: R-hat reaches 1.05 at half of this
@@ -28,7 +28,9 @@ _STUCK = 0.5  # a chain that moves less than this share as often as most do is h
 
 class Pace(NamedTuple):
     transport: Transport
-    stride: np.ndarray
+    stride: Array
+    since: int = 0
+    """The draws that were made before it."""
 
     @property
     def calls(self) -> float:
@@ -37,19 +39,19 @@ class Pace(NamedTuple):
 
 def reviewed(pace: Pace, kept: Kept, review: int, effort: float) -> Pace:
     """The pace after so many draws. Slow chains get more steps, and stuck ones finer ones."""
-    positions, values = (x[:, review - _EVERY : review] for x in (kept.position, kept.logdensity))
+    positions, values = (x[:, pace.since : review] for x in (kept.position, kept.logdensity))
     found = mixing(positions), mixing(values[..., None])
     sizes = np.concatenate([x.effective_size[x.deviation > 0] for x in found])
     if not (share := np.nanmin(sizes, initial=np.inf) / values.size) < _LEAST_SHARE:
         return pace
     moves, most = (np.diff(values) != 0).mean(1), settings.MOST_DRAW_WORK * effort
     if moves.min() < _STUCK * np.median(moves) and pace.transport.shares[GRADIENT]:
-        finer = pace._replace(transport=_finer(pace.transport))
+        finer = Pace(_finer(pace.transport), pace.stride, review)
         if finer.calls <= most:
             return finer
     factor = min(_WANTED_SHARE / share, _MOST_FACTOR)
     stride = min(math.ceil(pace.stride * factor), int(pace.stride * most / pace.calls))
-    return pace._replace(stride=np.int32(max(stride, pace.stride)))
+    return Pace(pace.transport, np.int32(stride), review) if stride > pace.stride else pace
 
 
 def _finer(transport: Transport) -> Transport:

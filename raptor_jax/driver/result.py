@@ -183,7 +183,7 @@ class Result:
             for leaf in map(np.asarray, jax.tree.leaves(self._sampled))
             for index in np.ndindex(leaf.shape[2:])
         )
-        if self._details.figures.doubts is None:
+        if self._details.figures.reliability is None:
             return Table(name=self.names, **summarize(columns))
         table, found = summarize(column.reshape(1, -1) for column in columns), self._mixing
         sizes = {
@@ -228,11 +228,11 @@ class Result:
             return ["Result (abstract)"]
         *batch, num_chains, num_draws = self.logdensity.shape
         size = f"{num_chains:,} chains x {num_draws:,} draws"
-        doubts = [f"Warning: {sentence}" for sentence in self.warnings[:_MAX_ROWS]]
+        warned = [f"Warning: {sentence}" for sentence in self.warnings[:_MAX_ROWS]]
         if batch:
-            return [f"Result: a batch of shape {tuple(batch)}, each fit of {size}", *doubts]
+            return [f"Result: a batch of shape {tuple(batch)}, each fit of {size}", *warned]
         modes, (value, error) = self.modes(), self.log_evidence()
-        found, weighted = self._mixing, self._details.figures.doubts
+        found, weighted = self._mixing, self._details.figures.reliability
         lattice = jax.device_get(self._details.figures.lattice)
         means = self._shown.flatten(self._rest.removed(modes.means)).T
         # The coordinates that best tell the printed modes apart.
@@ -267,7 +267,7 @@ class Result:
             shortened(by_coordinate, _MAX_ROWS),
             *self._periodic_note(),
             *describe_gradient(jax.device_get(self._details.figures.notes)),
-            *doubts,
+            *warned,
         ]
 
     def _wells(self, lattice: WellFigures) -> Table:
@@ -378,13 +378,13 @@ def transformed(
 ) -> Result:
     """`result` with draws that are any function of its own. The mixture and warnings are kept."""
     host = (draws, result.mode) if is_traced(result) else jax.device_get((draws, result.mode))
-    size, doubts = len(result._details.mode_means), result._details.figures.doubts
+    size, reliability = len(result._details.mode_means), result._details.figures.reliability
 
     def figures_of(leaf: Array) -> tuple[Array, Mixing]:
         flat = leaf.reshape(*leaf.shape[:2], -1)
         flat = flat if flat.dtype.kind == "f" else flat.astype(logdensity.dtype)
         centres = namespace(flat).broadcast_to(flat[:1, 0], (size, flat.shape[2]))
-        found = mixing(flat) if doubts is None else moments(flat, doubts)
+        found = mixing(flat) if reliability is None else moments(flat, reliability)
         return label_means(flat, host[1], centres, None).T, found
 
     with np.errstate(all="ignore"):

@@ -114,7 +114,7 @@ TRIAL_GAINS = 0.5, 1.0  # of that, after each trial: at half the stride the corr
 DIP = 0.5  # a shallower valley, in log density, parts nothing: equal Gaussians part at 3.1 sd
 BLEND = 0.12  # groups that share more of their mass are ripples of one mode
 TOUCH, PASSES = 0.003, 3  # paths are tried where components share this much, so many for each
-PATH_POINTS = 24  # along a line, and as many again about the lowest: summits that touch are near
+PATH_POINTS = 24  # along a line, and as many again about the lowest: peaks that touch are near
 BENDS = 15  # sixteen lines follow a half circle that is a 200th as wide as its radius
 LEAST_MODE = 2e-5  # a lighter mode would get two or three of the default 128,000 draws
 LEAST_CONTESTED = 1e-6  # where no draw is in doubt, the climbs spread over them all
@@ -233,13 +233,17 @@ TIED_DRAWS = 3  # the heaviest so many weigh the same in a fit
 MOST_KEPT = 0.97  # a poor round slows annealing, but does not halt it
 FITTED_ROUNDS = 6  # a refit sees about twice so many rounds' worth of the draws
 REGRESSION_DRAWS = 6.0  # as PRIOR_DRAWS
-KEENNESS = 1.33  # holes count as this much deeper: a weight's variance matters before a chain waits
+HOLE_EMPHASIS = (
+    1.33  # holes count as this much deeper: a weight's variance matters before a chain waits
+)
 NOISE_DRAWS = 0.5  # an axis: a hole that costs less than so many of a round's draws is noise
 BUDGET_WORTHWHILE = 0.001, 0.02  # the range of that cost
 BUDGET_SHRINKAGE = 1.0  # as CHILD_SHRINKAGE: a child must reach, since no chain wanders
 TRUNCATION = 8.0  # of p / q in an early round; the last draws make up the rest
-LACKING = 4.0  # mass where the last p / q is higher hints at as much again that no draw has met
-LATE_LACK = 0.25  # and so does this share of the mass that the second half of the draws found
+UNSEEN_RATIO = (
+    4.0  # mass where the last p / q is higher hints at as much again that no draw has met
+)
+LATE_UNSEEN = 0.25  # and so does this share of the mass that the second half of the draws found
 LABELLED_DRAWS = 8192  # enough to show each pass between a hundred components
 PASS_SHARPNESS = 3  # over d: in few dimensions, enough draws lie right on a border to show it
 SURE = 2.0  # standard errors by which a pass must lie low
@@ -256,7 +260,9 @@ AIMED = 0.8  # a cosine that skewed tails still reach, and other modes' gradient
 ROOMIEST = 1.4  # log volume an axis beyond the widest component's, that a new mode may have
 DIFFERENCE = 0.01  # of a deviation; no finer, since a user's likelihood may be noisy
 COSTLY_TOLERANCE = 0.03  # as TOLERANCE, for climbs that are paid for
-WITNESSES = 3  # times d + 4, the draws that weigh a new peak: a fraction of its curvature's cost
+CHECKING_DRAWS = (
+    3  # times d + 4, the draws that weigh a new peak: a fraction of its curvature's cost
+)
 COSTLY_PASSES = 3  # over a peak's curvature: the rounds mend what is left
 
 

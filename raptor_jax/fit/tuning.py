@@ -29,7 +29,7 @@ class Moves(NamedTuple):
         return calls.astype(self.shares.dtype)
 
 
-class Tally(NamedTuple):
+class MoveCounts(NamedTuple):
     """A gain of one is a step as long as that between two independent draws."""
 
     tries: Float[Array, "move K"]
@@ -43,7 +43,7 @@ def first_moves(problem: Problem, shares: tuple[float, ...]) -> Moves:
     return Moves._make(map(problem.xp.asarray, moves))
 
 
-def tally_moves(attempts: Attempts, size: int, dimension: int) -> Tally:
+def tally_moves(attempts: Attempts, size: int, dimension: int) -> MoveCounts:
     """How each move fared from each component."""
     xp = namespace(attempts)
     move, component, probability, length, _ = jax.tree.map(xp.ravel, attempts)
@@ -51,13 +51,13 @@ def tally_moves(attempts: Attempts, size: int, dimension: int) -> Tally:
     gain = xp.where(move == INDEPENDENT, probability, gain)
     cells = move * size + xp.minimum(component, size - 1)
     terms = xp.ones_like(gain), probability, gain
-    return Tally._make(
+    return MoveCounts._make(
         count_labels(cells, (REST + 1) * size, x).reshape(-1, size)[:REST] for x in terms
     )
 
 
 def tune_steps(
-    steps: Float[Array, "K 3"], tally: Tally, rules: tuple = settings.STEP_RULES
+    steps: Float[Array, "K 3"], tally: MoveCounts, rules: tuple = settings.STEP_RULES
 ) -> Float[Array, "K 3"]:
     """Move each component's step sizes towards their best acceptance rates."""
     xp, columns = namespace(steps, tally), []
@@ -84,7 +84,7 @@ def count_leapfrogs(
     return xp.clip(xp.ceil(settings.TRAJECTORY / typical), 2, most).astype(np.int32)
 
 
-def share_moves(moves: Moves, tally: Tally, reach: Float[Array, " K"]) -> tuple[Moves, Array]:
+def share_moves(moves: Moves, tally: MoveCounts, reach: Float[Array, " K"]) -> tuple[Moves, Array]:
     """Share out the work among the moves in use, by gain per cost; also returns a step's gain.
 
     `reach` is each component's share of what the chains must cross: a step within one covers only

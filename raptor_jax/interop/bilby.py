@@ -135,9 +135,11 @@ class RaptorJax(base_sampler.Sampler):
             keys = *self.search_parameter_keys, *self.fixed_parameter_keys
             value += math.log(self.priors.normalize_constraint_factor(keys))
             error = math.hypot(error, _CONSTRAINT_ERROR)
-        doubts, count = found._details.figures.doubts, found.logdensity.size
-        assert doubts is not None
-        rows = np.linspace(0, count - 1, min(math.ceil(doubts.effective_size), count)).astype(int)
+        reliability, count = found._details.figures.reliability, found.logdensity.size
+        assert reliability is not None
+        rows = np.linspace(0, count - 1, min(math.ceil(reliability.effective_size), count)).astype(
+            int
+        )
         result.samples = np.asarray(found.draws).reshape(count, -1)[rows]
         result.log_likelihood_evaluations = np.asarray(found.logdensity).reshape(-1)[rows]
         result.log_evidence, result.log_evidence_err = float(value), float(error)

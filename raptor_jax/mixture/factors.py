@@ -59,13 +59,13 @@ def _distances_on_host(
     distances, width = np.empty((size, count)), max(2**16 // means.size, 64)
     if periods is not None:
         own = np.flatnonzero(periods)
-        turns, homes = points[own] / periods[own, None], means[:, own, None] / periods[own, None]
+        turns, centres = points[own] / periods[own, None], means[:, own, None] / periods[own, None]
         laps = whitening[:, :, own] * periods[own].astype(np.float64)
     for block in (slice(start, start + width) for start in range(0, count, width)):
         whitened = affine.reshape(-1, dimension + 1) @ padded[:, block]
         whitened = whitened.reshape(size, dimension, -1)
         if periods is not None:
-            whitened -= laps @ np.rint(turns[:, block] - homes)
+            whitened -= laps @ np.rint(turns[:, block] - centres)
         np.einsum("kdn,kdn->kn", whitened, whitened, out=distances[:, block])
     return distances
 

@@ -12,8 +12,8 @@ from raptor_jax.base.checks import check_count
 from raptor_jax.plot.canvas import axes_or_new, colours, pyplot
 from raptor_jax.plot.components import ellipses
 from raptor_jax.plot.inputs import (
-    Chains,
     Coordinate,
+    PlottedChains,
     as_chains,
     has_own_mixture,
     index_of,
@@ -168,14 +168,14 @@ def pairs(
     return axes
 
 
-def _subset(chains: Chains, max_points: int) -> tuple[np.ndarray, ...]:
+def _subset(chains: PlottedChains, max_points: int) -> tuple[np.ndarray, ...]:
     """(chain, draw) indices in random order, so that no mode is painted over another."""
     size = min(check_count("max_points", max_points), chains.modes.size)
     picks = np.random.default_rng(0).choice(chains.modes.size, size, replace=False)
     return np.unravel_index(picks, chains.modes.shape)
 
 
-def _dots(ax: Axes, chains: Chains, plane: list[int], shown: tuple[np.ndarray, ...]) -> None:
+def _dots(ax: Axes, chains: PlottedChains, plane: list[int], shown: tuple[np.ndarray, ...]) -> None:
     x, y = (chains.columns[index][shown] for index in plane)
     ax.scatter(x, y, s=4, c=colours(chains.modes[shown]), alpha=0.4, linewidths=0, rasterized=True)
 

@@ -15,7 +15,7 @@ Coordinate = int | str
 Constrain = Callable[[Any], Any]
 
 
-class Chains(NamedTuple):
+class PlottedChains(NamedTuple):
     """Draws as one (chain, draw) array a coordinate, with their names and modes."""
 
     columns: list[np.ndarray]
@@ -23,7 +23,7 @@ class Chains(NamedTuple):
     modes: np.ndarray
 
 
-class Components(NamedTuple):
+class PlottedMixture(NamedTuple):
     """A mixture, and the map from its scale to the scale of the picture."""
 
     mixture: Mixture
@@ -36,7 +36,7 @@ def has_own_mixture(source: Any) -> bool:
     return isinstance(source, Result) and source._details.transformed is None
 
 
-def as_chains(source: Any, modes: Any, names: Sequence[str] | None) -> Chains:
+def as_chains(source: Any, modes: Any, names: Sequence[str] | None) -> PlottedChains:
     if isinstance(source, Result):
         modes = source.mode if modes is None else modes
         names = source.names if names is None else names
@@ -56,12 +56,14 @@ def as_chains(source: Any, modes: Any, names: Sequence[str] | None) -> Chains:
             f"modes must be integers of shape {size}, but got {modes.dtype} of shape "
             f"{modes.shape}. Give one label a draw, such as trace.region."
         )
-    return Chains(columns, _checked_names(names, len(columns)), modes.astype(int, copy=False))
+    return PlottedChains(
+        columns, _checked_names(names, len(columns)), modes.astype(int, copy=False)
+    )
 
 
 def as_components(
     source: Any, constrain: Constrain | None, names: Sequence[str] | None
-) -> Components:
+) -> PlottedMixture:
     if isinstance(source, Result):
         if not has_own_mixture(source):
             raise ValueError(
@@ -77,7 +79,7 @@ def as_components(
             "state.mixture, or what rj.sample returned."
         )
     mixture = Mixture(*(np.asarray(part, dtype=float) for part in source))
-    return Components(
+    return PlottedMixture(
         mixture,
         lambda x: x if constrain is None else np.asarray(constrain(x)),
         _checked_names(names, mixture.means.shape[1]),

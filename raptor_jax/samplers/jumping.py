@@ -27,7 +27,7 @@ from raptor_jax.moves.geometry import (
     usable_freedom,
 )
 from raptor_jax.samplers import learning
-from raptor_jax.samplers.kernel import Axes, Block, Kernel, Propose, over_chains
+from raptor_jax.samplers.kernel import Axes, Batch, Kernel, Propose, over_chains
 from raptor_jax.samplers.sampler import Sampler
 from raptor_jax.samplers.state import State, with_tuning
 from raptor_jax.space.layout import Layout
@@ -223,7 +223,7 @@ def _kernel(
 
         return geometry, propose
 
-    def learn(state: State, block: Block, axes: Axes) -> State:
+    def learn(state: State, block: Batch, axes: Axes) -> State:
         return aim(learn_moments(state, block, axes, periods=state.adaptation.tuning.periods))
 
     return Kernel(logdensity, jump.NUM_UNIFORMS, prepare, mixture_region, learn)

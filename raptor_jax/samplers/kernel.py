@@ -24,7 +24,7 @@ Axes = tuple[str, ...]
 """The mesh axes over which the chains are split; empty on one device."""
 
 
-class Block(NamedTuple):
+class Batch(NamedTuple):
     """The draws since the last update, with steps and chains pooled on the last axis."""
 
     position: Float[Array, "d n"]
@@ -55,7 +55,7 @@ class Kernel(NamedTuple):
     num_uniforms: int
     prepare: Callable[[State], tuple[Geometry, Propose]]
     region_rule: RegionRule
-    learn: Callable[[State, Block, Axes], State] | None
+    learn: Callable[[State, Batch, Axes], State] | None
     locate: Callable[[Any, Array], Place] = locate
     to_normal: Callable[[Array], Array] = streams.to_normal
     is_resting: Callable[[State, Array], Array] | None = None

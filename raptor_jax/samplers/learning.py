@@ -12,7 +12,7 @@ from raptor_jax.base.backend import Array, one_hot, softmax, take
 from raptor_jax.base.checks import check_range
 from raptor_jax.mixture.em import keep_last_good, update
 from raptor_jax.mixture.factors import gaussian_scores, squared_distances
-from raptor_jax.samplers.kernel import Axes, Block
+from raptor_jax.samplers.kernel import Axes, Batch
 from raptor_jax.samplers.state import State
 
 
@@ -30,7 +30,7 @@ def rule(pooling: str, pseudo_count: float | None) -> Callable[..., State]:
 
 def _learn(
     state: State,
-    block: Block,
+    block: Batch,
     axes: Axes,
     *,
     pooling: str,

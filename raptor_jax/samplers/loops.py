@@ -14,7 +14,7 @@ from raptor_jax.moves.accept import Chains, Outcome
 from raptor_jax.moves.geometry import Geometry, distances_at
 from raptor_jax.samplers.kernel import (
     Axes,
-    Block,
+    Batch,
     Kernel,
     draw_noise,
     load_chains,
@@ -112,7 +112,7 @@ def run_block(
     """Take `length` steps, then learn from them all. The records have the step axis first."""
 
     def note(_: None, geometry: Geometry, chains: Chains, moved: Chains, outcome: Outcome) -> Tree:
-        draws = Block(
+        draws = Batch(
             moved.place.position,
             distances_at(geometry, moved.place),
             kernel.region_rule(geometry, moved.place),

@@ -17,7 +17,7 @@ from raptor_jax.moves import walk
 from raptor_jax.moves.geometry import Geometry, Place, accumulate, geometry_of, mixture_region
 from raptor_jax.samplers import learning
 from raptor_jax.samplers.arguments import abstract_position
-from raptor_jax.samplers.kernel import Axes, Block, Kernel, Propose, over_chains
+from raptor_jax.samplers.kernel import Axes, Batch, Kernel, Propose, over_chains
 from raptor_jax.samplers.sampler import Sampler, first_state
 from raptor_jax.samplers.state import State, with_tuning
 from raptor_jax.space.layout import Layout
@@ -103,7 +103,7 @@ def rapt(
     check_range("global_weight", global_weight, 0, 1)
     learn_moments = functools.partial(learning.rule(pooling, pseudo_count), by_region=True)
 
-    def learn(state: State, block: Block, axes: Axes) -> State:
+    def learn(state: State, block: Batch, axes: Axes) -> State:
         state = learn_moments(state, block, axes)
         return _learn_jumps(state, block, axes) if mixed else state
 
@@ -179,7 +179,7 @@ def _kernel(
     layout: Layout,
     global_weight: float,
     region_rule: walk.RegionRule,
-    learn: Callable[[State, Block, Axes], State] | None,
+    learn: Callable[[State, Batch, Axes], State] | None,
 ) -> Kernel:
     def prepare(state: State) -> tuple[Geometry, Propose]:
         geometry = geometry_of(state.mixture.means, state.adaptation.factors)
@@ -204,7 +204,7 @@ def _one_region(geometry: Geometry, place: Place) -> Array:
     return jnp.zeros(place.position.shape[1], np.int32)
 
 
-def _learn_jumps(state: State, block: Block, axes: Axes) -> State:
+def _learn_jumps(state: State, block: Batch, axes: Axes) -> State:
     jumps = state.adaptation.tuning
     size, dtype = len(jumps.tries), jumps.tries.dtype
     used, origin = one_hot(block.component, size, dtype), one_hot(block.origin, size, dtype).T

@@ -6,9 +6,12 @@ import numpy as np
 from monte_carlo import assert_mean
 
 from raptor_jax.approximation import warps
+from raptor_jax.approximation.conditional import Conditional
 from raptor_jax.approximation.funnel import NUM_KNOTS, SPACING, Funnel
 from raptor_jax.approximation.maps import Maps
 from raptor_jax.approximation.product import Wells
+from raptor_jax.approximation.regression import Regression
+from raptor_jax.approximation.rescaling import Rescaling
 
 
 def random_maps(seed, dimension=4, size=3, rank=2):
@@ -23,7 +26,7 @@ def random_maps(seed, dimension=4, size=3, rank=2):
 
 
 def through_funnel(seed):
-    """A dense map of two hubs and two leaves, the second of which depends on the first."""
+    """A dense map of two hubs and two leaves, through all three conditional layers."""
     rng, knots = np.random.default_rng(seed), SPACING * (np.arange(NUM_KNOTS) - NUM_KNOTS // 2)
     columns = np.vstack([np.zeros((2, 2)), np.eye(2) + np.triu(rng.normal(size=(2, 2)), 1)])
     shares, pulls = rng.dirichlet(np.ones(3), 2)[:, :2], rng.normal(size=(2, 2))
@@ -31,7 +34,12 @@ def through_funnel(seed):
     tables, rows = np.outer([-2, 1], knots), np.linalg.pinv(columns)
     funnel = Funnel(rng.normal(size=4) / 4, np.arange(2), tables, rows, columns, *law)
     root = np.eye(4) / 4 + np.tril(rng.normal(size=(4, 4)), -1) / 8
-    return Maps.diagonal(funnel.origin, np.ones(4))._replace(funnel=funnel).with_root(root)
+    is_leaf, hubs = (np.arange(4) >= 2)[:, None], np.arange(2)
+    ramps, (shifts, logs) = rng.uniform(0.5, 2, (2, 2, 3)), is_leaf * rng.normal(0, 0.3, (2, 4, 8))
+    regression = Regression(rng.normal(size=4), hubs, *ramps, shifts, logs)
+    rescaling = Rescaling(rng.normal(size=2), hubs, is_leaf * rng.normal(0, 0.5, (4, 2)))
+    layers = Conditional(regression, funnel, rescaling)
+    return Maps.diagonal(funnel.origin, np.ones(4))._replace(conditional=layers).with_root(root)
 
 
 @hypothesis.given(st.integers(0, 2**32))
@@ -44,7 +52,7 @@ def test_the_misfit_through_a_funnel_is_the_gradient_of_log_p_over_q(seed):
 
     steps = 1e-6 * np.eye(4)[..., None]
     expected = [(log_ratio(normals + step) - log_ratio(normals - step)) / 2e-6 for step in steps]
-    np.testing.assert_allclose(chart.misfit(normals, np.cos), expected, atol=1e-5)
+    np.testing.assert_allclose(chart.misfit(normals, np.cos), expected, rtol=1e-5, atol=1e-5)
 
 
 @hypothesis.given(st.integers(0, 2**32), st.sampled_from([random_maps, through_funnel]))

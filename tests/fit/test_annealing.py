@@ -4,10 +4,10 @@ from problems import KEY, RING_RADIUS, RING_WIDTH, shaped
 from scipy import stats
 
 from raptor_jax.fit import settings
+from raptor_jax.fit.annealing import next_beta
 from raptor_jax.fit.mixture.rounds import run_rounds
 from raptor_jax.fit.mixture.seeding import first_fit
 from raptor_jax.fit.search.starts import probe
-from raptor_jax.fit.annealing import next_beta
 
 NORMAL = stats.norm.ppf((np.arange(20_000) + 0.5) / 20_000)
 

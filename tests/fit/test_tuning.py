@@ -20,14 +20,14 @@ def test_a_walks_step_settles_at_the_wanted_acceptance_rate(first):
     steps = np.full((1, 3), first)
     for _ in range(30):
         rate = 2 / np.pi * np.arctan(2 / steps[0, 0])  # exact for a walk on N(0, 1)
-        steps = tuning.tune_steps(steps, tuning.Tally(TRIES, rate * TRIES, TRIES))
+        steps = tuning.tune_steps(steps, tuning.MoveCounts(TRIES, rate * TRIES, TRIES))
     assert rate == pytest.approx(settings.STEP_RULES[0][0], abs=0.005)
 
 
 def test_work_goes_to_the_move_that_gains_most_for_each_call():
     gains = np.full((NUM_MOVES, 1), 0.05)
     gains[[INDEPENDENT, GRADIENT], 0] = 0.3, 1.0  # a trajectory costs 16 calls
-    moves, _ = tuning.share_moves(MOVES, tuning.Tally(TRIES, TRIES, gains * TRIES), np.ones(1))
+    moves, _ = tuning.share_moves(MOVES, tuning.MoveCounts(TRIES, TRIES, gains * TRIES), np.ones(1))
     assert moves.shares[INDEPENDENT] > 0.7
     assert moves.shares.min() > 0
     assert moves.shares.sum() == pytest.approx(1)

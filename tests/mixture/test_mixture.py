@@ -11,7 +11,7 @@ from scipy import stats
 
 import raptor_jax as rj
 from raptor_jax.samplers import learning
-from raptor_jax.samplers.kernel import Block
+from raptor_jax.samplers.kernel import Batch
 
 MIXTURE = rj.Mixture(
     np.array([0.9, 0.1]),
@@ -90,7 +90,7 @@ def test_online_em_is_the_papers_recursion(pooling, batch_size):
 
 @jax.jit
 def absorb_stream(state, points):
-    block = Block(points.T, None, jnp.zeros(len(points), int), None, None, None)
+    block = Batch(points.T, None, jnp.zeros(len(points), int), None, None, None)
     return learning.rule("sequential", 1)(state, block, ())
 
 

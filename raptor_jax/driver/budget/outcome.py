@@ -21,7 +21,7 @@ from raptor_jax.space.bounds import Space
 from raptor_jax.space.layout import Layout
 
 
-class Outcome(NamedTuple):
+class WeightedRun(NamedTuple):
     """Only the points that have weight, on the unconstrained scale."""
 
     points: Float[Array, "n d"]
@@ -35,11 +35,11 @@ class Outcome(NamedTuple):
     totals: records.Totals
     borders: Array
     log_z: Array
-    lack: Array
+    unseen: Array
     cap: Array
 
 
-def outcome_of(ledger: Ledger, answer: Answer, cap: int) -> Outcome:
+def outcome_of(ledger: Ledger, answer: Answer, cap: int) -> WeightedRun:
     draws, rows = ledger.draws, np.flatnonzero(answer.weights)
     # Annealing and heavy tails visit absurd places, where many a sound density overflows.
     is_near = draws.proposals == len(ledger.proposals) - 1
@@ -50,11 +50,16 @@ def outcome_of(ledger: Ledger, answer: Answer, cap: int) -> Outcome:
     runs = weighted.Runs(draws.runs, draws.places, draws.lengths)
     columns = take((draws.points, draws.values, *answer[:2], runs, draws.aux), rows)
     rest = ledger.mixture, answer.notes, totals, *answer[2:5], np.array(cap)
-    return Outcome._make([*columns, *rest])
+    return WeightedRun._make([*columns, *rest])
 
 
 def present(
-    outcome: Outcome, key: Array, shape: tuple[int, int], layout: Layout, space: Space, aux: Tree
+    outcome: WeightedRun,
+    key: Array,
+    shape: tuple[int, int],
+    layout: Layout,
+    space: Space,
+    aux: Tree,
 ) -> Result:
     """Draws of this `shape` are resampled from the points. `aux` gives its structure."""
     weights, mixture, dtype = outcome.weights, outcome.mixture, layout.dtype
@@ -69,14 +74,14 @@ def present(
     own = jax.tree.unflatten(jax.tree.structure(aux), take(outcome.aux, rows))
     kept = records.Kept(position, logdensity, None, labels.astype(np.int16)[rows], is_new, own)
 
-    quarters, lack = weighted.Quarters.of(outcome.runs), outcome.lack
+    quarters, unseen = weighted.Quarters.of(outcome.runs), outcome.unseen
     drawn = quarters._replace(cells=quarters.cells[rows])
-    doubts = weighted.Doubts(1 / (weights @ weights), lack, outcome.cap, drawn)
-    modes = weighted.shares(quarters, weights, labels, lack, outcome.borders[names[order]])
-    error = np.hypot(quarters.error_of_sum(weights), lack)
+    reliability = weighted.Reliability(1 / (weights @ weights), unseen, outcome.cap, drawn)
+    modes = weighted.shares(quarters, weights, labels, unseen, outcome.borders[names[order]])
+    error = np.hypot(quarters.error_of_sum(weights), unseen)
     error = np.hypot(error, np.finfo(dtype).eps * outcome.log_z)
     figures = Figures(
-        parameters=weighted.moments(np.dstack([position, logdensity]), doubts),
+        parameters=weighted.moments(np.dstack([position, logdensity]), reliability),
         modes=modes,
         crossings=mixing.count_crossings(kept.mode, size),
         expected_weights=modes.mean,
@@ -84,7 +89,7 @@ def present(
         share_uncovered=np.zeros(()),
         evidence=Evidence(outcome.log_z[()], error),
         notes=outcome.notes,
-        doubts=doubts,
+        reliability=reliability,
         **records.fault_figures(position, mixture, outcome.totals, space, dtype),
     )
     centres = space.constrain(mixture.means[names[order]].T)[0].T

@@ -12,7 +12,7 @@ from raptor_jax.base.checks import fits_in_memory
 from raptor_jax.driver import callbacks
 from raptor_jax.driver.binding import NoSupportError, cast, check_probe
 from raptor_jax.driver.budget import calls
-from raptor_jax.driver.budget.outcome import Outcome, outcome_of, present
+from raptor_jax.driver.budget.outcome import WeightedRun, outcome_of, present
 from raptor_jax.driver.checkpoints.ledgers import Keeper, open_ledger
 from raptor_jax.driver.job import Job
 from raptor_jax.driver.progress import Progress
@@ -40,7 +40,7 @@ def sample_within_budget(job: Job, is_shown: bool, folder: str | os.PathLike | N
     with contextlib.ExitStack() as stack:
         stack.enter_context(np.errstate(all="ignore"))
         keeper = Keeper(job) if folder is None else stack.enter_context(open_ledger(job, folder))
-        check = stack.enter_context(callbacks.watch(job.density.ticket))
+        check = stack.enter_context(callbacks.watch(job.density.handle))
         progress = stack.enter_context(Progress(is_shown))
 
         def call(function: Callable[..., list[Array]], inputs: tuple) -> list[Array]:
@@ -56,7 +56,9 @@ def sample_within_budget(job: Job, is_shown: bool, folder: str | os.PathLike | N
         )
 
 
-def _run(job: Job, keeper: Keeper, call: Callable[..., list[Array]], progress: Progress) -> Outcome:
+def _run(
+    job: Job, keeper: Keeper, call: Callable[..., list[Array]], progress: Progress
+) -> WeightedRun:
     assert job.max_evaluations is not None
 
     def in_batches(function: Callable[..., list[Array]], price: int, points: Array) -> list[Array]:
@@ -77,7 +79,7 @@ def _run(job: Job, keeper: Keeper, call: Callable[..., list[Array]], progress: P
     budget, wanted = (
         Budget(cap, domain.layout.size, job.effort) for cap in (keeper.cap, job.max_evaluations)
     )
-    meter = Meter(density, domain.space, ledger.spent if ledger else job.num_rehearsed, 0)
+    meter = Meter(density, domain.space, ledger.spent if ledger else job.num_dry_calls, 0)
     problem = meter.problem(cast(domain.hints, np.float64), budget.sizes(job.num_components))
     ledger = ledger or plan.begin(problem, budget, meter.spent)
     progress.start_budget(meter.spent, wanted.cap)

@@ -6,11 +6,11 @@ import numpy as np
 
 from raptor_jax.base.backend import join, take
 from raptor_jax.diagnostics.weighted import Runs
-from raptor_jax.driver.budget.outcome import Outcome
+from raptor_jax.driver.budget.outcome import WeightedRun
 from raptor_jax.driver.checkpoints.schema import MIXTURE, NOTES, TOTALS, Arrays, named, picked
 from raptor_jax.driver.records import Totals
 from raptor_jax.fit.annealing import Tempering
-from raptor_jax.fit.budget.ledger import Draws, Ledger, Proposal, Search
+from raptor_jax.fit.budget.ledger import Draws, Ledger, Search, Stage
 from raptor_jax.fit.outcome import Notes
 from raptor_jax.mixture.gaussian import Mixture
 
@@ -61,7 +61,7 @@ def read_ledger(arrays: Arrays) -> Ledger:
     beta, centre, radii = picked(arrays, _TEMPERING)
     return Ledger(
         Draws._make([*picked(arrays, _DRAWS), _read_aux(arrays)]),
-        tuple(map(Proposal, mixtures, counts, betas)),
+        tuple(map(Stage, mixtures, counts, betas)),
         Mixture(*picked(arrays, MIXTURE)),
         arrays["needs"],
         Tempering(beta[()], centre, radii),
@@ -70,7 +70,7 @@ def read_ledger(arrays: Arrays) -> Ledger:
     )
 
 
-def write_outcome(outcome: Outcome) -> Arrays:
+def write_outcome(outcome: WeightedRun) -> Arrays:
     return {
         **named(_WEIGHED, outcome[: len(_WEIGHED)]),
         **named(_RUNS, outcome.runs),
@@ -82,8 +82,8 @@ def write_outcome(outcome: Outcome) -> Arrays:
     }
 
 
-def read_outcome(arrays: Arrays) -> Outcome:
-    return Outcome._make(
+def read_outcome(arrays: Arrays) -> WeightedRun:
+    return WeightedRun._make(
         [
             *picked(arrays, _WEIGHED),
             Runs(*picked(arrays, _RUNS)),

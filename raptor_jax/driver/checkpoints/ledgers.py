@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from raptor_jax.base.backend import Array, finite_or_lowest
-from raptor_jax.driver.budget.outcome import Outcome
+from raptor_jax.driver.budget.outcome import WeightedRun
 from raptor_jax.driver.checkpoints import files, identity, ledger_schema, schema
 from raptor_jax.driver.checkpoints.journal import Journal
 from raptor_jax.driver.checkpoints.locking import locked
@@ -33,7 +33,7 @@ class Keeper:
         assert job.max_evaluations is not None
         self.cap = job.max_evaluations
         self.ledger: Ledger | None = None
-        self.outcome: Outcome | None = None
+        self.outcome: WeightedRun | None = None
 
     def verify(self, evaluate: Callable[[Array], Array]) -> None:
         """Refuse a density other than the one that any stored work came from."""
@@ -44,7 +44,7 @@ class Keeper:
     def file(self, ledger: Ledger, cap: int) -> None:
         """Take the ledger after a step."""
 
-    def close(self, outcome: Outcome) -> None:
+    def close(self, outcome: WeightedRun) -> None:
         """Take the outcome."""
 
 
@@ -110,7 +110,7 @@ class _FolderKeeper(Keeper):
             (self._folder / schema.JOURNAL).unlink(missing_ok=True)
         self._journal = Journal(self._folder / schema.JOURNAL, True)
 
-    def close(self, outcome: Outcome) -> None:
+    def close(self, outcome: WeightedRun) -> None:
         with identity.explained(self._folder):
             header, arrays = (
                 {"num_draws": self._job.num_draws},

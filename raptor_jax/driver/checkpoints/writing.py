@@ -72,7 +72,7 @@ class FolderStore(Store):
                 self._folder, problem.evaluate, *probes, problem.chain_dtype
             )
         # A callback's aux may well differ from call to call, as a time or a simulation does.
-        if self.job.keeps_aux and self.num_draws and not self.job.density.ticket.callbacks:
+        if self.job.keeps_aux and self.num_draws and not self.job.density.handle.callbacks:
             self._verify_aux()
 
     def _verify_aux(self) -> None:

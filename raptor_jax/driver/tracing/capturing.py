@@ -12,9 +12,9 @@ import numpy as np
 from jax.extend import core
 
 from raptor_jax.base.backend import Array, Tree, full_precision, is_traced, is_x64
+from raptor_jax.driver.tracing.handles import Handle
 from raptor_jax.driver.tracing.reading import Reader, digest
 from raptor_jax.driver.tracing.template import Operands, Template
-from raptor_jax.driver.tracing.tickets import Ticket
 
 _WIDE = tuple(map(np.dtype, ("f8", "i8", "u8", "c16")))
 _occasion, _occasions = jax.make_user_context(None), itertools.count()
@@ -25,7 +25,7 @@ class Capture(NamedTuple):
 
     template: Template
     operands: Operands
-    ticket: Ticket
+    handle: Handle
     original: Callable[..., list] | None = None
     """If any of the data is traced: the function, on flat inputs, with all its own derivatives."""
 
@@ -37,13 +37,13 @@ class Capture(NamedTuple):
     @property
     def lasting_operands(self) -> Operands:
         """For a caller's own program, which may run long after this object is gone."""
-        ticket = self.ticket.traced() if self.ticket.callbacks else None
-        return self.operands._replace(ticket=ticket)
+        handle = self.handle.traced() if self.handle.callbacks else None
+        return self.operands._replace(handle=handle)
 
     @property
     def mark(self) -> int:
         """Changes with the code or the data. It holds within one process."""
-        data = jax.tree.leaves(self.operands._replace(ticket=None))
+        data = jax.tree.leaves(self.operands._replace(handle=None))
         return hash((self.template, *map(digest, data)))
 
 
@@ -103,9 +103,9 @@ def capture(
     arrays = [array if isinstance(array, jax.Array) else _narrowed(array) for array in arrays]
     for index, source in _sources(copies).items():
         arrays[index] = _narrowed(source)
-    ticket = Ticket(callbacks)
-    operands = Operands(arrays, scalars, ticket.number if callbacks else None)
-    return Capture(template, operands, ticket, original)
+    handle = Handle(callbacks)
+    operands = Operands(arrays, scalars, handle.number if callbacks else None)
+    return Capture(template, operands, handle, original)
 
 
 def _read(

@@ -17,9 +17,9 @@ from jax.extend import core
 
 from raptor_jax.base.backend import Array, is_traced
 from raptor_jax.base.streams import is_typed_key
+from raptor_jax.driver.tracing.handles import Lookup
 from raptor_jax.driver.tracing.pricing import work_of
 from raptor_jax.driver.tracing.template import Block, Name, Step
-from raptor_jax.driver.tracing.tickets import Lookup
 
 _CALLS = {
     **dict.fromkeys(["jit", "remat2"], "jaxpr"),

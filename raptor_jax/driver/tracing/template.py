@@ -10,7 +10,7 @@ from jax import lax
 from jax.sharding import NamedSharding, PartitionSpec
 
 from raptor_jax.base.backend import Array, Tree, choose
-from raptor_jax.driver.tracing.tickets import Lookup
+from raptor_jax.driver.tracing.handles import Lookup
 
 Name = tuple
 """Of a value: its kind, and which of that kind it is."""
@@ -22,7 +22,7 @@ class Operands(NamedTuple):
     arrays: list[Array]
     scalars: dict[str, Array]
     """A vector for each dtype, since every argument of a program costs time."""
-    ticket: Array | None
+    handle: Array | None
     """The number under which its callbacks are found, if it has any."""
     derived: tuple[list[Array], ...] = ()
     """For each block, the values that `Template.prepared` has worked out."""
@@ -76,7 +76,7 @@ class Template:
 
     def prepared(self, operands: Operands) -> Operands:
         """With all that depends on them alone, which XLA would work out again in every loop."""
-        if operands.ticket is not None:  # a callback may answer differently each time
+        if operands.handle is not None:  # a callback may answer differently each time
             return operands
         scope, blocks = self._scope(operands), (self.value, self.gradient)
         derived = tuple(_run(_prelude(block), scope) for block in blocks if block)
@@ -112,7 +112,7 @@ class Template:
         scope = self.fixed | {("array", i): array for i, array in enumerate(operands.arrays)}
         for kind, vector in operands.scalars.items():
             scope |= {(kind, i): scalar for i, scalar in enumerate(jnp.unstack(vector))}
-        return scope | {("ticket",): operands.ticket}
+        return scope | {("handle",): operands.handle}
 
 
 def reads(block: Block) -> set[Name]:
@@ -157,7 +157,7 @@ def _apply(step: Step, scope: dict[Name, Array], inputs: list[Array]) -> Sequenc
     bodies = [lambda values, block=block: _run(block, scope, *values) for block in blocks]
     if not blocks:
         if isinstance(params.get("callback"), Lookup):
-            inputs = [scope["ticket",], *inputs]
+            inputs = [scope["handle",], *inputs]
         outputs = primitive.bind(*inputs, **{k: _on_this_mesh(x) for k, x in params.items()})
         return outputs if primitive.multiple_results else [outputs]
     if primitive.name == "cond":

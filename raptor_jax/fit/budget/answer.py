@@ -34,20 +34,20 @@ class Answer(NamedTuple):
     borders: Float[Array, " K"]
     """By the name of each mode, the mass that it shares with others."""
     log_z: Float[Array, ""]
-    lack: Float[Array, ""]
+    unseen: Float[Array, ""]
     """The share of the mass that stands far above the last proposal: a guide to what is unseen."""
     notes: Notes
 
 
 def conclude(problem: Problem, budget: Budget, ledger: Ledger, probe: Probe) -> Answer:
-    weights, log_z, lack = weigh_all(problem, ledger)
+    weights, log_z, unseen = weigh_all(problem, ledger)
     modes, rows = np.zeros(len(weights), int), np.flatnonzero(weights)
     sample = Weighted(ledger.draws.points[rows].T, ledger.draws.values[rows], weights[rows])
     modes[rows], borders = _label(problem, ledger.student(problem), sample)
     untried, is_cut, is_flat, num_climbs, num_dry, num_finds, *_ = ledger.search
     is_short = num_dry < budget.dry_climbs(num_finds) or untried.size > 0
     notes = Notes(0.0, is_short, is_flat, probe.is_blank, num_climbs, num_dry, is_cut)
-    return Answer(weights, modes, borders, log_z, lack, Notes._make(map(np.asarray, notes)))
+    return Answer(weights, modes, borders, log_z, unseen, Notes._make(map(np.asarray, notes)))
 
 
 def _label(problem: Problem, q: StudentMixture, whole: Weighted) -> tuple[Int[Array, " n"], Array]:
@@ -65,7 +65,7 @@ def _label(problem: Problem, q: StudentMixture, whole: Weighted) -> tuple[Int[Ar
 
 
 def weigh_all(problem: Problem, ledger: Ledger) -> tuple[Float[Array, " n"], Array, Array]:
-    """The weights, log Z, and `Answer.lack`."""
+    """The weights, log Z, and `Answer.unseen`."""
     draws, (*earlier, last), cap = ledger.draws, ledger.proposals, settings.TRUNCATION
     values = finite_or_lowest(draws.values)
     rows = np.flatnonzero((draws.proposals == len(earlier)) & np.isfinite(values))
@@ -91,6 +91,6 @@ def weigh_all(problem: Problem, ledger: Ledger) -> tuple[Float[Array, " n"], Arr
     counts = np.array([proposal.num_draws for proposal in ledger.proposals])
     weights = (sizes / counts)[draws.proposals] * np.minimum(ratios, cap)
     weights[rows] = masses * (sizes[-1] + remainders)
-    lack = masses @ np.maximum(1 - settings.LACKING / ratios[rows], 0)
-    lack = np.maximum(lack, settings.LATE_LACK * late)
-    return normalize(weights), log_z + np.log(weights.sum() / sizes.sum()), lack
+    unseen = masses @ np.maximum(1 - settings.UNSEEN_RATIO / ratios[rows], 0)
+    unseen = np.maximum(unseen, settings.LATE_UNSEEN * late)
+    return normalize(weights), log_z + np.log(weights.sum() / sizes.sum()), unseen

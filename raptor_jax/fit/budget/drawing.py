@@ -6,7 +6,7 @@ from scipy import special
 
 from raptor_jax.base import streams
 from raptor_jax.base.backend import Array, grouped_products, join, resample, take
-from raptor_jax.fit.budget.ledger import Draws, Ledger, Proposal
+from raptor_jax.fit.budget.ledger import Draws, Ledger, Stage
 from raptor_jax.fit.budget.meter import Meter
 from raptor_jax.fit.problem import Problem
 from raptor_jax.mixture.student import StudentMixture
@@ -48,7 +48,7 @@ def draw(
     points, labels, is_inside = found
     if ledger.is_frozen:
         proposals, count = proposals[:-1], count + proposals[-1].num_draws
-    proposal = Proposal(q.mixture, int(count), float(ledger.tempering.beta))
+    proposal = Stage(q.mixture, int(count), float(ledger.tempering.beta))
     ledger = ledger._replace(proposals=(*proposals, proposal))
     if not is_inside.any():
         return ledger

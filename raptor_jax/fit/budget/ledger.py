@@ -32,7 +32,7 @@ class Draws(NamedTuple):
     aux: list[Array]
 
 
-class Proposal(NamedTuple):
+class Stage(NamedTuple):
     mixture: Mixture
     num_draws: int
     beta: float
@@ -58,7 +58,7 @@ class Search(NamedTuple):
 
 class Ledger(NamedTuple):
     draws: Draws
-    proposals: tuple[Proposal, ...]
+    proposals: tuple[Stage, ...]
     mixture: Mixture
     needs: Float[Array, " K"]
     """Where the last refit found q lacking. They sum to less than one, save after a new peak."""

@@ -80,7 +80,7 @@ def improve(problem: Problem, ledger: Ledger, key: Array, least: float) -> Ledge
     surprises = np.minimum(growth.ratios_at(sample.values, assignment.log_q), settings.DEEP**2)
 
     q, assignment = regress(q, assignment, sample, log_totals, dtype, 1)
-    ratios = growth.ratios_at(sample.values, assignment.log_q) * settings.KEENNESS
+    ratios = growth.ratios_at(sample.values, assignment.log_q) * settings.HOLE_EMPHASIS
     components, shares = Components(*q.mixture, q.mixture.weights), assignment.responsibilities
     shrinkage = np.exp(-settings.BUDGET_SHRINKAGE / problem.dimension**0.5)
     children, _, savings = growth.offspring(
@@ -94,6 +94,6 @@ def improve(problem: Problem, ledger: Ledger, key: Array, least: float) -> Ledge
     q, assignment = regress(
         q, q.assign(sample.points), sample, log_totals, dtype, settings.EM_ITERATIONS
     )
-    costs = sample.weights * growth.depth(settings.KEENNESS * surprises)
+    costs = sample.weights * growth.depth(settings.HOLE_EMPHASIS * surprises)
     needs = assignment.responsibilities @ costs / (costs.sum() + settings.HALF_NEED)
     return ledger._replace(mixture=q.mixture, needs=needs, log_z=log_z)

@@ -6,7 +6,7 @@ from jaxtyping import Float
 from raptor_jax.base import streams
 from raptor_jax.base.backend import Array, join, logsumexp, softmax, take
 from raptor_jax.fit import settings
-from raptor_jax.fit.budget.homes import Homes, around, bent, is_aimed, prominence, strangeness
+from raptor_jax.fit.budget.basins import Basins, around, bent, is_aimed, prominence, strangeness
 from raptor_jax.fit.budget.ledger import Ledger
 from raptor_jax.fit.budget.meter import Meter
 from raptor_jax.fit.problem import Problem
@@ -23,25 +23,25 @@ from raptor_jax.space.periodic import wrap
 def search_round(problem: Problem, meter: Meter, ledger: Ledger, key: Array) -> Ledger:
     """Climb, and give a component to each peak that q misses."""
     q, log_z, climbs = ledger.student(problem), ledger.log_z, ledger.search
-    homes = Homes.of(problem, q, log_z)
+    basins = Basins.of(problem, q, log_z)
 
     def is_familiar(points: Array, values: Array, gradients: Array) -> Array:
         distances, _, log_q = q.assign(points)
         is_near = distances.min(0) < settings.WITHIN * len(points)
         is_explained = values - log_z - log_q < settings.UNSEEN
-        return is_explained & (is_near | is_aimed(problem, homes, points, gradients))
+        return is_explained & (is_near | is_aimed(problem, basins, points, gradients))
 
     starts = [
         climbs.untried[:, : settings.GIVEN],
-        _outliers(problem, ledger, homes, streams.fold(key, 0)),
-        _new_starts(problem, homes, streams.fold(key, 1)),
+        _outliers(problem, ledger, basins, streams.fold(key, 0)),
+        _new_starts(problem, basins, streams.fold(key, 1)),
     ]
     points = np.concatenate(starts, 1)
     scales = np.broadcast_to(units(problem)[:, None], points.shape)
     ends, _ = problem.climb(problem.sizes.climb_steps, points, scales, 0 * scales, is_familiar)
     if not climbs.num_climbs:  # a spike may stand on a known mode
-        own = np.argsort(-homes.weights)[: settings.OUTLIERS]
-        tops = bent(problem, homes.centres[own].T)
+        own = np.argsort(-basins.weights)[: settings.OUTLIERS]
+        tops = bent(problem, basins.centres[own].T)
         scales = conditional_scales(q.factors.whitening)[q.assign(tops).distances.argmin(0)].T
         pairs = zip(ends, problem.climbs(tops, scales)[0], strict=True)
         ends = Ends._make(np.concatenate(pair, -1) for pair in pairs)
@@ -63,18 +63,18 @@ def search_round(problem: Problem, meter: Meter, ledger: Ledger, key: Array) -> 
     return ledger._replace(search=climbs)
 
 
-def _new_starts(problem: Problem, homes: Homes, key: Array) -> Float[Array, "d n"]:
-    """The strangest of many, from all over and from about the homes."""
+def _new_starts(problem: Problem, basins: Basins, key: Array) -> Float[Array, "d n"]:
+    """The strangest of many, from all over and from about the basins."""
     count = settings.CLIMBS * settings.starts_per_climb(problem.dimension)
-    near = around(problem, homes, streams.fold(key, 0), count // 2)
+    near = around(problem, basins, streams.fold(key, 0), count // 2)
     starts = np.concatenate([near, spread_starts(problem, key, count - near.shape[1])], 1)
     if count == settings.CLIMBS:
         return starts
-    order = np.argsort(-strangeness(problem, homes, starts), stable=True)
+    order = np.argsort(-strangeness(problem, basins, starts), stable=True)
     return starts[:, order[: settings.CLIMBS]]
 
 
-def _outliers(problem: Problem, ledger: Ledger, homes: Homes, key: Array) -> Float[Array, "d n"]:
+def _outliers(problem: Problem, ledger: Ledger, basins: Basins, key: Array) -> Float[Array, "d n"]:
     """Draws that may be all that is left of a mode that annealing drained.
 
     Some are the next most prominent. The rest stand far above q, with chances of one over the rank
@@ -85,7 +85,7 @@ def _outliers(problem: Problem, ledger: Ledger, homes: Homes, key: Array) -> Flo
     rows = rows[:: 1 + len(rows) // settings.LABELLED_DRAWS]
     points, values = draws.points[rows].T, draws.values[rows]
     first = ledger.search.num_dry // settings.CLIMBS * settings.OUTLIERS
-    order = np.argsort(-prominence(problem, homes, points, values))
+    order = np.argsort(-prominence(problem, basins, points, values))
     prominent = order[first : first + settings.OUTLIERS]
 
     log_q = ledger.student(problem).logdensity(points)
@@ -133,7 +133,7 @@ def _has_new_mass(problem: Problem, known: Known, peak: Peaks, key: Array) -> bo
     """Whether a few draws show mass that q misses. On a ridge, the Gaussian claims far too much."""
     if not peak.log_masses[0] > known.log_z + np.log(settings.LEAST_LOSS):
         return False
-    shape = problem.dimension, settings.WITNESSES * (problem.dimension + 4)
+    shape = problem.dimension, settings.CHECKING_DRAWS * (problem.dimension + 4)
     normals = streams.normal(key, shape, np.float64)
     points = wrap(peak.points.T + peak.axes[0] @ normals, problem.periods)
     heights = problem.values(points)[0] - known.log_z

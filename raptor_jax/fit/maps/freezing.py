@@ -11,7 +11,7 @@ from raptor_jax.fit.labelling.modes import Partition, find_modes
 from raptor_jax.fit.maps import tuning
 from raptor_jax.fit.maps.burn_in import Mode
 from raptor_jax.fit.maps.settling import settle
-from raptor_jax.fit.maps.trials import Chains, Jumps, Trials
+from raptor_jax.fit.maps.trials import JumpTrial, Starts, Trials
 from raptor_jax.fit.maps.wells import shares_in
 from raptor_jax.fit.maps.work import Work, draws_at
 from raptor_jax.fit.outcome import Frozen, take_notes
@@ -60,7 +60,7 @@ def _labelled(transport: Transport, local: Chunk) -> Partition:
     return find_modes(maps, Weighted(np.concatenate(positions).T, values.ravel(), weights))[0]
 
 
-def _flow_length(trials: Trials, transport: Transport, chains: Chains) -> int:
+def _flow_length(trials: Trials, transport: Transport, chains: Starts) -> int:
     """The steps of a flow that narrow the ratios enough. Their variance falls as one over those."""
 
     def divergence(flow_length: int) -> float:
@@ -79,7 +79,7 @@ def _flow_length(trials: Trials, transport: Transport, chains: Chains) -> int:
 
 def _with_jumps(
     trials: Trials, transport: Transport, local: Chunk, flow_length: int
-) -> tuple[Transport, Chains]:
+) -> tuple[Transport, Starts]:
     """With the modes' weights and the moves' shares, and chains that are dealt out by weight."""
     maps, settled = transport.maps, draws_at(local, np.s_[:, -1])
     if is_multimodal := np.count_nonzero(maps.weights) > 1:
@@ -101,7 +101,7 @@ def _with_jumps(
     return max(choices)[2], chains
 
 
-def _dealt(local: Chunk, weights: Array, count: int) -> Chains:
+def _dealt(local: Chunk, weights: Array, count: int) -> Starts:
     """Late draws of the settled chains, with each mode getting its weight of them."""
     half = local.label.shape[1] // 2
     labels = local.label[:, half:].ravel()
@@ -112,7 +112,7 @@ def _dealt(local: Chunk, weights: Array, count: int) -> Chains:
 
 
 def _with_stride(
-    trials: Trials, transport: Transport, chains: Chains
+    trials: Trials, transport: Transport, chains: Starts
 ) -> tuple[Transport, int, Chunk]:
     """The steps between draws, and the last trial.
 
@@ -145,7 +145,9 @@ def _with_stride(
     return tuning.diluted(transport, steps / math.ceil(steps)), math.ceil(steps), chunk
 
 
-def _for_evidence(trials: Trials, transport: Transport, chains: Chains, flow_length: int) -> Jumps:
+def _for_evidence(
+    trials: Trials, transport: Transport, chains: Starts, flow_length: int
+) -> JumpTrial:
     sizes = trials.work.problem.sizes
     share = min(
         max(settings.EVIDENCE_WORK * sizes.thrift, settings.LEAST_BUSY) / (1 + 6 * flow_length), 1

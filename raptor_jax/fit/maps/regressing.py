@@ -68,7 +68,7 @@ def _misfits(maps: Maps, sample: Sample) -> Float[Array, "d n"]:
     """The gradients of log p - log q by the points themselves, for a linear map."""
     whitened = misfits_of(maps, sample)[1]
     chart = maps._replace(centres=0 * maps.centres).chart()
-    if maps.roots is not None:
+    if maps.inverse_roots is not None:
         return maps.inverse_roots[0].T @ whitened / maps.scales.T
     return chart.pull(whitened * maps.scales.T) / maps.scales.T
 

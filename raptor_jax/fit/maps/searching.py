@@ -20,7 +20,7 @@ from raptor_jax.fit.search.survey import Survey, search, with_ends
 
 
 def wide_climbs(work: Work, first: Mode | None, key: Array, count: int) -> Ends:
-    """From all over and from the last of the given starts, on the density as `first` straightens it."""
+    """From all over and from the last given starts, on the density as `first` straightens it."""
     problem = work.problem
     if first is not None and (first.maps.conditional or not problem.affords_mixture):
         problem = views.preconditioned(problem, first)

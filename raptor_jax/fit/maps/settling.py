@@ -11,7 +11,7 @@ from raptor_jax.fit.maps import families, tuning
 from raptor_jax.fit.maps.burn_in import Mode
 from raptor_jax.fit.maps.shaping import burden, roughness
 from raptor_jax.fit.maps.stacking import stacked
-from raptor_jax.fit.maps.trials import Chains, Trials
+from raptor_jax.fit.maps.trials import Starts, Trials
 from raptor_jax.fit.maps.wells import reweighted
 from raptor_jax.fit.maps.work import Sample, Work, draws_at
 from raptor_jax.moves.accept import GRADIENT
@@ -63,7 +63,7 @@ def _lengthened(trials: Trials, transport: Transport, chunk: Chunk) -> tuple[Tra
     return tuning.lengthened(transport, chunk, 1), chunk
 
 
-def _moving(chunk: Chunk) -> Chains:
+def _moving(chunk: Chunk) -> Starts:
     """The chains' last draws. One that never moved gives way to another in its mode, if any did."""
     rows, labels = np.arange(len(chunk.label)), chunk.label[:, 0]
     has_moved = chunk.attempts.is_accepted.any(1)

@@ -1,7 +1,7 @@
-"""Mass that surrounds a mode, and has no summit of its own.
+"""Mass that surrounds a mode, and has no peak of its own.
 
 In many dimensions a wide mode's mass lies in a thin shell. If a narrow mode sits within it, every
-climb ends there, and no chain crosses the gap between the two. Along rays from the summit, the mass
+climb ends there, and no chain crosses the gap between the two. Along rays from the peak, the mass
 at each radius then falls, and rises again.
 """
 

@@ -17,12 +17,12 @@ from raptor_jax.samplers.frozen import Chunk
 from raptor_jax.samplers.jumping import proposal_weights
 from raptor_jax.samplers.transported import Transport
 
-Chains = tuple[Float[Array, "chain d"], Float[Array, " chain"]]
+Starts = tuple[Float[Array, "chain d"], Float[Array, " chain"]]
 
 _DIVERGED = float(np.finfo(np.float32).max)  # stands for the infinite ratio of a diverged flow
 
 
-class Jumps(NamedTuple):
+class JumpTrial(NamedTuple):
     """Proposals, with log p - log q at both ends, the flows' work included."""
 
     sources: Int[Array, "chain n"]
@@ -52,7 +52,7 @@ class Jumps(NamedTuple):
         seen, drawn = (count_labels(x, size, np.ones(len(x))) for x in (sources, targets))
         levels = bridge(Ratios(starts, sources), Ratios(ends, targets), size)
         log_masses = levels + np.log(proposal_weights(weights) * divide(seen, drawn))
-        # Chains may all have left a light mode at once, and then only the draws from q tell of it.
+        # Starts may all have left a light mode at once, and then only the draws from q tell of it.
         alone = [np.logaddexp.reduce(ends[targets == k], initial=-np.inf) for k in range(size)]
         log_masses = np.where(seen * drawn > 0, log_masses, alone - np.log(len(ends)))
         return np.where(weights > 0, np.maximum(softmax(log_masses), settings.LEAST_WEIGHT), 0)
@@ -64,12 +64,12 @@ class Trials:
     def __init__(self, work: Work, key: Array) -> None:
         self.work, self._keys = work, (streams.fold(key, n) for n in itertools.count())
 
-    def run(self, transport: Transport, chains: Chains, stride: int = 1) -> Chunk:
+    def run(self, transport: Transport, chains: Starts, stride: int = 1) -> Chunk:
         return self.work.advance(transport, next(self._keys), chains, stride)
 
     def jumps(
-        self, transport: Transport, chains: Chains, move: int, flow_length: int, count: int
-    ) -> Jumps:
+        self, transport: Transport, chains: Starts, move: int, flow_length: int, count: int
+    ) -> JumpTrial:
         """About `count` from each chain, or a chunk of them if they need no flows.
 
         Each population runs alone, since those of one run make their moves out of step.
@@ -79,8 +79,8 @@ class Trials:
         return join(*(self._jumps(transport, x, move, flow_length, count) for x in groups))
 
     def _jumps(
-        self, transport: Transport, chains: Chains, move: int, flow_length: int, count: int
-    ) -> Jumps:
+        self, transport: Transport, chains: Starts, move: int, flow_length: int, count: int
+    ) -> JumpTrial:
         length, parts = self.work.problem.sizes.length, []
         num_chunks, shares = math.ceil(count / length), np.zeros(NUM_MOVES)
         shares[move] = count / (num_chunks * length) if flow_length else 1
@@ -95,4 +95,4 @@ class Trials:
             columns = sources, attempts.component, starts, ends, attempts.probability
             parts.append([column[:, attempts.move[0] == move] for column in columns])
             chains = draws_at(chunk, np.s_[:, -1])
-        return Jumps._make(map(np.hstack, zip(*parts, strict=True)))
+        return JumpTrial._make(map(np.hstack, zip(*parts, strict=True)))

@@ -30,7 +30,7 @@ def diluted(transport: Transport, share: float) -> Transport:
     return transport._replace(shares=share * transport.shares)
 
 
-def tally_of(transport: Transport, chunk: Chunk) -> tuning.Tally:
+def tally_of(transport: Transport, chunk: Chunk) -> tuning.MoveCounts:
     return tuning.tally_moves(chunk.attempts, *transport.maps.centres.shape)
 
 

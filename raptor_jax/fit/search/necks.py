@@ -1,8 +1,8 @@
 """Gaussians along the neck of a funnel.
 
-Where one coordinate sets the scale of others, climbs run up the neck to a summit that holds no
+Where one coordinate sets the scale of others, climbs run up the neck to a peak that holds no
 mass, and the fit's growth follows too slowly. The mass lies on the way there, and looks alike at
-every scale. So the component nearest to such a summit is shrunk towards it by equal factors, and
+every scale. So the component nearest to such a peak is shrunk towards it by equal factors, and
 each step is offered to the fit as a peak. If there is no neck, the density is low at them all.
 """
 
@@ -35,7 +35,7 @@ def neck_of(problem: Problem, q: StudentMixture, log_z: Array, peaks: Peaks) -> 
     falls = settings.NECK_STEP * d**0.5 * np.arange(1, settings.NECK_STEPS + 1, dtype=problem.dtype)
     shares = xp.minimum(falls / abs(ratios.sum()), 1)[:, None]
     factors = xp.exp(shares * ratios[None])
-    # A coordinate that narrows must close in on the summit as fast, and any other moves evenly.
+    # A coordinate that narrows must close in on the peak as fast, and any other moves evenly.
     offset = wrap((q.mixture.means[base] - top)[:, None], problem.periods)
     points = wrap(top[:, None] + offset * xp.minimum(factors, 1 - shares).T, problem.periods)
     values, calls = problem.values(points)

@@ -11,10 +11,10 @@ from raptor_jax.driver.binding import NoSupportError
 from raptor_jax.driver.inputs import read_domain
 from raptor_jax.driver.job import Job
 from raptor_jax.interop.numpyro.model import Model, Sites, evaluate, with_data
-from raptor_jax.interop.numpyro.prior import Prior
+from raptor_jax.interop.numpyro.prior import PriorDraws
 
 
-def job_for(key: Any, model: Model, prior: Prior, given: list[Array], **options: Any) -> Job:
+def job_for(key: Any, model: Model, prior: PriorDraws, given: list[Array], **options: Any) -> Job:
     """Its aux is (latent, deterministic, log joint). `given` holds the user's own starts."""
 
     def logdensity_fn(model: Model, sampled: Sites) -> tuple:
@@ -27,7 +27,7 @@ def job_for(key: Any, model: Model, prior: Prior, given: list[Array], **options:
 
 
 @contextlib.contextmanager
-def naming_sites(model: Model, prior: Prior) -> Iterator[None]:
+def naming_sites(model: Model, prior: PriorDraws) -> Iterator[None]:
     """If the density turns out to be finite nowhere, say which sites are to blame."""
     try:
         yield

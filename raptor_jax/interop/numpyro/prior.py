@@ -23,7 +23,7 @@ _NUM_DRAWS = 128
 _ENDS = ("lower_bound", -np.inf), ("upper_bound", np.inf)
 
 
-class Prior(NamedTuple):
+class PriorDraws(NamedTuple):
     """What draws from the prior show of a model."""
 
     position: Sites
@@ -33,8 +33,8 @@ class Prior(NamedTuple):
     is_data_traced: bool
 
 
-def survey_prior(model: Model, key: Array, given: Mapping | None = None) -> Prior:
-    """Prior draws, after any `given` constrained values.
+def survey_prior(model: Model, key: Array, given: Mapping | None = None) -> PriorDraws:
+    """PriorDraws draws, after any `given` constrained values.
 
     Data is traced if the model allows, so that it can be indexed by traced values. Many models
     compute shapes from their data, as in `len(np.unique(groups))`, and those get it as it is.
@@ -75,7 +75,7 @@ def survey_prior(model: Model, key: Array, given: Mapping | None = None) -> Prio
 
     # Draws from vague priors overflow, or round onto the edge of the support.
     starts = jax.tree.map(lambda draws: xp.where(xp.isfinite(draws), draws, 0), starts)
-    return Prior(jax.tree.map(centre, starts), starts, Gaps.of(gaps), is_data_traced)
+    return PriorDraws(jax.tree.map(centre, starts), starts, Gaps.of(gaps), is_data_traced)
 
 
 def with_starts(starts: Sites, more: Any) -> Sites:

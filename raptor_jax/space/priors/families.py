@@ -12,7 +12,7 @@ from jaxtyping import Float
 from scipy import linalg, special
 
 from raptor_jax.base.backend import Array, is_traced
-from raptor_jax.space.priors.tables import Table, tabulate
+from raptor_jax.space.priors.tables import QuantileTable, tabulate
 
 TAIL = 0.01
 """The mass beyond each of a leaf's quantiles."""
@@ -23,7 +23,7 @@ _MASS_SLACK = 0.02  # a table's sum is this rough beside a spike or a step
 
 
 class _Tabulated(NamedTuple):
-    table: Table
+    table: QuantileTable
 
     def apply(self, x: Array) -> tuple[Array, Array]:
         return x, self.table.logdensity(x).sum()

@@ -18,7 +18,7 @@ _KNOTS_PER_UNIT, _UNITS = 128, 45  # cubics are then within 1e-8 of a smooth log
 _NOTHING = -1e30  # stands for minus infinity, which cannot be interpolated
 
 
-class Table(NamedTuple):
+class QuantileTable(NamedTuple):
     """For independent variables of any shape."""
 
     lower: Array
@@ -45,7 +45,7 @@ class Table(NamedTuple):
 
 def tabulate(
     logpdf: Callable[[Array], Array], lower: Array, upper: Array, quantiles: Float[Array, "2 ..."]
-) -> tuple[Table, Array]:
+) -> tuple[QuantileTable, Array]:
     """The table, given a low and a high quantile, and each variable's total mass."""
     ends = _opened(quantiles, lower, upper)
     centre, scale = ends.mean(0), (ends[1] - ends[0]) / 4
@@ -61,7 +61,7 @@ def tabulate(
     heights = np.where(is_inside, logpdf(np.where(is_inside, x, quantiles[0])), -np.inf)
     heights = np.where(np.isfinite(heights), np.maximum(heights, _NOTHING), _NOTHING)
     widths = np.nan_to_num(np.gradient(x, axis=0), posinf=0)
-    return Table(lower, upper, centre, scale, heights), (np.exp(heights) * widths).sum(0)
+    return QuantileTable(lower, upper, centre, scale, heights), (np.exp(heights) * widths).sum(0)
 
 
 def _opened(x: Array, lower: Array, upper: Array) -> Array:

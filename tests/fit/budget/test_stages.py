@@ -9,12 +9,12 @@ from raptor_jax.base import streams
 from raptor_jax.driver.inputs import read_domain
 from raptor_jax.fit.budget import plan
 from raptor_jax.fit.budget.answer import weigh_all
+from raptor_jax.fit.budget.basins import Basins, strangeness
 from raptor_jax.fit.budget.drawing import draw
-from raptor_jax.fit.budget.homes import Homes, strangeness
 from raptor_jax.fit.budget.meter import Density, Meter
 from raptor_jax.fit.mixture.refit import regress
-from raptor_jax.fit.weighted import normalized
 from raptor_jax.fit.settings import Budget
+from raptor_jax.fit.weighted import normalized
 from raptor_jax.mixture.gaussian import Mixture
 from raptor_jax.mixture.student import StudentMixture
 
@@ -78,5 +78,5 @@ def test_the_strangest_starts_lie_in_an_unknown_basin():
     q = StudentMixture.of(single(np.zeros(6), np.ones(6)), np.float64(10), None)
     starts = 7 * np.random.default_rng(0).normal(size=(6, 600))
     is_other = terms(starts).argmax(0) == 1
-    order = np.argsort(-strangeness(problem, Homes.of(problem, q, 0.0), starts))
+    order = np.argsort(-strangeness(problem, Basins.of(problem, q, 0.0), starts))
     assert is_other.mean() < 1 / 3 and is_other[order[:8]].all()

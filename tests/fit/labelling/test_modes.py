@@ -1,4 +1,4 @@
-"""Modes from the density, and the paths between their summits."""
+"""Modes from the density, and the paths between their peaks."""
 
 import numpy as np
 import pytest
@@ -6,10 +6,14 @@ from hypothesis import given
 from hypothesis import strategies as st
 from problems import RING_RADIUS, draws_from, fit_of, gaussians, mixture_of, shaped
 
+from raptor_jax.approximation.maps import Maps
 from raptor_jax.fit import settings
-from raptor_jax.fit.weighted import Weighted
-from raptor_jax.fit.labelling.modes import Passes, find_modes, fit_votes, join_components
+from raptor_jax.fit.labelling.borders import fit_votes
+from raptor_jax.fit.labelling.modes import find_modes
+from raptor_jax.fit.labelling.persistence import Passes, join_components
+from raptor_jax.fit.maps.stacking import stacked
 from raptor_jax.fit.paths import pass_heights, sound
+from raptor_jax.fit.weighted import Weighted
 from raptor_jax.samplers.jumping import proposal_weights
 
 COUNT = 16_384
@@ -20,9 +24,8 @@ def labeller(truth, mixture):
     problem, points = gaussians(truth), draws_from(truth, COUNT)
     fit = fit_of(problem, mixture, points)
     sample = Weighted(points, fit.particles.values, np.full(COUNT, 1 / COUNT))
-    partition, _ = find_modes(problem, fit.student(problem), fit.log_z, sample)
-    partition = partition._make(part[: len(mixture.weights)] for part in partition)
     q = fit.student(problem).weighted(proposal_weights(mixture.weights))
+    partition, _ = find_modes(q, sample, problem, fit.log_z)
     return lambda points: partition.mode_of(q.assign(points).responsibilities)
 
 
@@ -50,24 +53,34 @@ def test_the_border_lies_in_the_valley_whatever_the_components(mixture):
     assert np.mean(mode_of(points) != np.where(points[0] < 3.5, left, right)) < 0.5 / 128_000**0.5
 
 
+@pytest.mark.parametrize(("gap", "count"), [(1.0, 1), (2.0, 1), (5.0, 2), (30.0, 2)])
+def test_maps_are_labelled_by_the_same_valleys_from_their_draws_alone(gap, count):
+    truth = mixture_of([0.5, 0.5], [[0, 0], [gap, 0]])
+    maps = stacked([Maps.diagonal(mean, np.ones(2)) for mean in truth.means], truth.weights, 2)
+    points = draws_from(truth, 2048)
+    sample = Weighted(points, np.asarray(truth.logdensity(points.T)), np.full(2048, 1 / 2048))
+    partition, calls = find_modes(maps, sample)
+    assert (len(set(partition.groups)), calls) == (count, 0)
+
+
 def test_a_component_with_next_to_no_mass_is_no_mode():
     truth = mixture_of([1, 1e-9], [[0, 0], [12, 0]])
     assert len(set(labeller(truth, truth)(truth.means.T))) == 1
 
 
 @given(st.lists(st.floats(0, 5), min_size=3, max_size=15))
-def test_modes_along_a_line_are_the_summits_that_stand_out(profile):
-    """Summits alternate with passes, and a summit stands out if every way up from it goes down."""
-    summits = np.array(profile[::2]) + 1e-6 * np.arange(len(profile[::2]))
-    size = len(summits)
-    heights = np.minimum(profile[1::2][: size - 1], np.minimum(summits[1:], summits[:-1]))
+def test_modes_along_a_line_are_the_peaks_that_stand_out(profile):
+    """Peaks alternate with passes, and a peak stands out if every way up from it goes down."""
+    peaks = np.array(profile[::2]) + 1e-6 * np.arange(len(profile[::2]))
+    size = len(peaks)
+    heights = np.minimum(profile[1::2][: size - 1], np.minimum(peaks[1:], peaks[:-1]))
     passes = Passes(np.arange(size - 1), np.arange(1, size), heights)
 
     def stands_out(i):
-        lows = (heights[min(i, j) : max(i, j)].min() for j in np.flatnonzero(summits > summits[i]))
-        return all(low < summits[i] - settings.DIP for low in lows)
+        lows = (heights[min(i, j) : max(i, j)].min() for j in np.flatnonzero(peaks > peaks[i]))
+        return all(low < peaks[i] - settings.DIP for low in lows)
 
-    groups = join_components(summits, passes, np.eye(size))
+    groups = join_components(peaks, passes, np.eye(size))
     assert sorted(set(groups)) == list(filter(stands_out, range(size)))
 
 

@@ -112,5 +112,5 @@ def test_diverged_flows_do_not_wreck_the_weights():
     """Two equal modes under exact maps. In one, three flows in ten diverge, either way."""
     modes, is_lost = np.arange(2000) % 2, np.arange(2000) % 20 < np.arange(2000) % 2 * 6
     starts, ends = np.where(is_lost, trials._DIVERGED, 0), np.where(is_lost, -np.inf, 0)
-    jumps = trials.Jumps(modes, modes, starts, ends, 0 * modes)
+    jumps = trials.JumpTrial(modes, modes, starts, ends, 0 * modes)
     np.testing.assert_allclose(jumps.weights(np.ones(2) / 2), 0.5, atol=0.01)

@@ -19,19 +19,19 @@ def funnel(x):
 
 
 def steps_from(mouth, top, logdensity=funnel):
-    """A component at v = `mouth`, a little off centre, and a summit at v = `top`."""
-    mean, summit = np.full(DIMENSION, 0.2 * np.exp(mouth / 2)), np.zeros((1, DIMENSION))
-    variances, scales = np.full(DIMENSION, np.exp(mouth)), np.full_like(summit, np.exp(top / 2))
-    mean[0], variances[0], summit[0, 0], scales[0, 0] = mouth, 1, top, 3
+    """A component at v = `mouth`, a little off centre, and a peak at v = `top`."""
+    mean, peak = np.full(DIMENSION, 0.2 * np.exp(mouth / 2)), np.zeros((1, DIMENSION))
+    variances, scales = np.full(DIMENSION, np.exp(mouth)), np.full_like(peak, np.exp(top / 2))
+    mean[0], variances[0], peak[0, 0], scales[0, 0] = mouth, 1, top, 3
     known = Known(
         student(rj.Mixture(np.ones(1), mean[None], np.diag(variances)[None])), np.zeros(())
     )
-    peak = upright(summit, funnel(summit.T), scales)
+    peak = upright(peak, funnel(peak.T), scales)
     peak = compared(peak._replace(log_masses=peak.log_masses + peak.values), known)
     problem = types.SimpleNamespace(
         xp=np, dimension=DIMENSION, dtype=float, periods=None, values=lambda x: (logdensity(x), 0)
     )
-    return compared(neck_of(problem, known, peak)[0], known)
+    return compared(neck_of(problem, *known, peak)[0], known)
 
 
 def test_the_steps_have_the_necks_width_and_mass():
@@ -50,5 +50,5 @@ def test_nothing_is_offered_across_a_valley():
     assert not is_lacking(steps, np.zeros(())).any()
 
 
-def test_a_summit_that_holds_mass_has_no_neck():
+def test_a_peak_that_holds_mass_has_no_neck():
     assert (steps_from(2.0, -3.0).log_masses == -np.inf).all()

@@ -7,8 +7,9 @@ import pytest
 from problems import KEY, RING_RADIUS, RING_WIDTH, gaussians, mixture_of, shaped, student, surveyed
 
 from raptor_jax.fit import settings
+from raptor_jax.fit.search.climbing import Ends
 from raptor_jax.fit.search.curvature import upright
-from raptor_jax.fit.search.peaks import Known, is_lacking, left_out
+from raptor_jax.fit.search.peaks import Known, is_lacking, left_out, no_peaks, record
 from raptor_jax.fit.search.screening import alignment, screened_starts
 
 TRUTH = mixture_of([0.6, 0.3, 0.1], [[0, 0], [12, 0], [-5, 9]], [1, 0.5, 0.3])
@@ -21,14 +22,14 @@ def survey():
 
 
 def test_each_peak_is_listed_once_and_heaviest_first(survey):
-    np.testing.assert_allclose(survey.found.points, TRUTH.means, atol=0.01)
-    np.testing.assert_allclose(np.exp(survey.found.log_masses), TRUTH.weights, rtol=0.02)
+    np.testing.assert_allclose(survey.peaks.points, TRUTH.means, atol=0.01)
+    np.testing.assert_allclose(np.exp(survey.peaks.log_masses), TRUTH.weights, rtol=0.02)
     assert not survey.is_exhausted
     assert survey.num_rounds > survey.num_dry >= settings.LEAST_CLIMBS / 128
 
 
 def test_only_the_peaks_that_the_mixture_misses_are_lacking(survey):
-    peaks, problem = survey.found, gaussians(TRUTH)
+    peaks, problem = survey.peaks, gaussians(TRUTH)
     assert is_lacking(peaks, FIRST.log_z).tolist() == [False, True, True]
     assert left_out(problem, peaks, FIRST) == pytest.approx(0.4, abs=0.01)
     assert left_out(problem, peaks, Known(student(TRUTH), np.float64(0))) == 0
@@ -40,14 +41,35 @@ def test_a_ring_that_the_mixture_covers_does_not_keep_the_search_going():
     survey = surveyed(shaped("ring"), known, np.ones((2, 1)))
     assert not survey.is_exhausted
     assert survey.num_dry == survey.num_rounds
-    assert 0 < (~survey.found.is_isolated).sum() <= settings.RIDGE_PEAKS
+    assert 0 < (~survey.peaks.is_isolated).sum() <= settings.RIDGE_PEAKS
 
 
 def test_many_starts_in_one_mode_do_not_stand_in_for_the_search():
     problem = gaussians(TRUTH)
     hints = problem.hints._replace(starts=np.random.default_rng(0).normal(size=(2, 448)))
     survey = surveyed(dataclasses.replace(problem, hints=hints), FIRST, np.zeros((2, 1)))
-    assert len(survey.found.values) == 3
+    assert len(survey.peaks.values) == 3
+
+
+def recorded(problem, peaks, points):
+    """As if a climb had stopped at each point, and claimed to have converged."""
+    points = np.transpose(points).astype(float)
+    ends = Ends(points, problem.values(points)[0], 0 * points, np.ones(points.shape[1], bool))
+    return record(problem, FIRST, peaks or no_peaks(problem), ends, np.ones(2))
+
+
+def test_a_climb_that_stalled_is_taken_on_to_its_peak():
+    peaks, num_new, _ = recorded(gaussians(TRUTH), None, TRUTH.means + 0.8)
+    assert num_new == 2
+    np.testing.assert_allclose(peaks.points, TRUTH.means, atol=0.02)
+
+
+def test_only_an_end_beyond_a_valley_is_measured():
+    problem = gaussians(TRUTH)
+    first = recorded(problem, None, TRUTH.means[:1])[0]
+    peaks, num_new, calls = recorded(problem, first, [[3, -2]])
+    assert (len(peaks.values), num_new, calls) == (1, 0, 2 * problem.population)
+    assert recorded(problem, first, [[11, 0]])[1] == 1
 
 
 def peak_at_the_origin(scales):

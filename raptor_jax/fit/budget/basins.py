@@ -35,16 +35,16 @@ def bent(problem: Problem, points: Float[Array, "d n"]) -> Array:
     return wrap(points, problem.periods)
 
 
-class Homes(NamedTuple):
+class Basins(NamedTuple):
     """The mixture with its neighbouring components merged, on the straight scale."""
 
-    centres: Float[Array, "home d"]
+    centres: Float[Array, "basin d"]
     factors: Factors
-    heights: Float[Array, " home"]
-    weights: Float[Array, " home"]
+    heights: Float[Array, " basin"]
+    weights: Float[Array, " basin"]
 
     @classmethod
-    def of(cls, problem: Problem, q: StudentMixture, log_z: float) -> "Homes":
+    def of(cls, problem: Problem, q: StudentMixture, log_z: float) -> "Basins":
         weights, means, covariances = q.mixture
         is_near = q.assign(means.T).distances < settings.NEIGHBOURS * problem.dimension
         leaders = np.full(len(weights), -1)
@@ -64,28 +64,30 @@ class Homes(NamedTuple):
         spreads = em.regularize(spreads * slopes.T[:, :, None] * slopes.T[:, None])
         return cls(centres.T, factorize(spreads), heights, masses)
 
-    def whitened(self, problem: Problem, points: Array) -> Float[Array, "home d n"]:
+    def whitened(self, problem: Problem, points: Array) -> Float[Array, "basin d n"]:
         return self.factors.whitening @ offsets_from(self.centres, points, problem.periods)
 
 
-def is_aimed(problem: Problem, homes: Homes, points: Array, gradients: Array) -> Bool[Array, " n"]:
-    """Whether the gradient points at one of the nearest homes.
+def is_aimed(
+    problem: Problem, basins: Basins, points: Array, gradients: Array
+) -> Bool[Array, " n"]:
+    """Whether the gradient points at one of the nearest basins.
 
     In few dimensions it would point at a farther one by chance.
     """
     points, slopes = straightened(problem, points)
     gradients = (gradients + np.where(problem.space.is_box[:, None], points, 0)) / slopes
-    offsets, gradients = homes.whitened(problem, points), homes.factors.colouring.mT @ gradients
+    offsets, gradients = basins.whitened(problem, points), basins.factors.colouring.mT @ gradients
     distances, lengths = (np.linalg.norm(x, axis=1) for x in (offsets, gradients))
     cosines = -divide((offsets * gradients).sum(1), distances * lengths)
     nearest = np.argsort(distances, axis=0)[: -(-len(points) // 2)]
     return (np.take_along_axis(cosines, nearest, 0) > settings.AIMED).any(0)
 
 
-def around(problem: Problem, homes: Homes, key: Array, count: int) -> Float[Array, "d n"]:
-    """Up to `count` points about the homes: most of them as far out as those lie apart."""
-    is_heavy = homes.weights > settings.LEAST_LOSS * homes.weights.max()
-    centres, variances = homes.centres[is_heavy], (homes.factors.colouring[is_heavy] ** 2).sum(2)
+def around(problem: Problem, basins: Basins, key: Array, count: int) -> Float[Array, "d n"]:
+    """Up to `count` points about the basins: most of them as far out as those lie apart."""
+    is_heavy = basins.weights > settings.LEAST_LOSS * basins.weights.max()
+    centres, variances = basins.centres[is_heavy], (basins.factors.colouring[is_heavy] ** 2).sum(2)
     units, centre = np.exp(np.log(variances).mean(0) / 2), centres.mean(0)
     spread = (((centres - centre) / units) ** 2).sum(1).mean() + settings.BASIN_RADIUS**2
     uniforms = streams.uniform(key, (len(centre) + 1, 8 * count), np.float64)
@@ -96,31 +98,35 @@ def around(problem: Problem, homes: Homes, key: Array, count: int) -> Float[Arra
     return points[:, np.isfinite(points).all(0)][:, :count]
 
 
-def strangeness(problem: Problem, homes: Homes, starts: Float[Array, "d n"]) -> Float[Array, " n"]:
+def strangeness(
+    problem: Problem, basins: Basins, starts: Float[Array, "d n"]
+) -> Float[Array, " n"]:
     """How far the power of each start's fall is from that of the others at its distance."""
-    own, distances = _nearest(problem, homes, starts)
+    own, distances = _nearest(problem, basins, starts)
     points = straightened(problem, starts)[0]
-    nearer = points + settings.DIFFERENCE * wrap(homes.centres[own].T - points, problem.periods)
+    nearer = points + settings.DIFFERENCE * wrap(basins.centres[own].T - points, problem.periods)
     both = np.concatenate([starts, bent(problem, nearer)], 1)
-    falls = _log_falls(problem, homes, np.tile(own, 2), both, problem.values(both)[0])
+    falls = _log_falls(problem, basins, np.tile(own, 2), both, problem.values(both)[0])
     outer, inner = falls.reshape(2, -1)
     return np.where(np.isfinite(outer), abs(_unusual(outer - inner, distances)), -np.inf)
 
 
-def prominence(problem: Problem, homes: Homes, points: Array, values: Array) -> Float[Array, " n"]:
+def prominence(
+    problem: Problem, basins: Basins, points: Array, values: Array
+) -> Float[Array, " n"]:
     """How much less the density has fallen than is usual at each point's distance. It is free."""
-    own, distances = _nearest(problem, homes, points)
-    return -_unusual(_log_falls(problem, homes, own, points, values), distances)
+    own, distances = _nearest(problem, basins, points)
+    return -_unusual(_log_falls(problem, basins, own, points, values), distances)
 
 
-def _nearest(problem: Problem, homes: Homes, points: Array) -> tuple[Array, Array]:
-    distances = (homes.whitened(problem, straightened(problem, points)[0]) ** 2).sum(1)
+def _nearest(problem: Problem, basins: Basins, points: Array) -> tuple[Array, Array]:
+    distances = (basins.whitened(problem, straightened(problem, points)[0]) ** 2).sum(1)
     return distances.argmin(0), distances.min(0)
 
 
-def _log_falls(problem: Problem, homes: Homes, own: Array, points: Array, values: Array) -> Array:
+def _log_falls(problem: Problem, basins: Basins, own: Array, points: Array, values: Array) -> Array:
     heights = values - np.log(straightened(problem, points)[1]).sum(0)
-    return np.log(np.maximum(homes.heights[own] - heights, 0) + problem.dimension)
+    return np.log(np.maximum(basins.heights[own] - heights, 0) + problem.dimension)
 
 
 def _unusual(figures: Float[Array, " n"], distances: Float[Array, " n"]) -> Float[Array, " n"]:
