@@ -103,6 +103,7 @@ def with_honest_evidence(figures: Figures, shape: tuple[int, ...]) -> Figures:
     """
     is_frozen, is_rare, is_high = (flags.any() for flags in _is_unmixed(figures, shape))
     is_unsound = is_frozen | is_rare | figures.is_rising | (is_high & (shape[1] >= _LONG_ENOUGH))
+    is_unsound |= figures.share_uncovered > _MAX_UNCOVERED
     error = namespace(figures).where(is_unsound, np.inf, figures.evidence.error)[()]
     return figures._replace(evidence=figures.evidence._replace(error=error))
 

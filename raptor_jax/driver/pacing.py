@@ -11,11 +11,12 @@ from typing import NamedTuple
 import numpy as np
 
 from raptor_jax.base.backend import Array
+from raptor_jax.diagnostics.advice import share_uncovered
 from raptor_jax.diagnostics.mixing import mixing
 from raptor_jax.driver.records import Kept
 from raptor_jax.fit import settings
 from raptor_jax.fit.maps.tuning import costs
-from raptor_jax.moves.accept import GRADIENT, NUM_MOVES
+from raptor_jax.moves.accept import GRADIENT
 from raptor_jax.samplers.transported import Transport
 
 REVIEWS = range(128, 1000, 128)
@@ -23,6 +24,7 @@ REVIEWS = range(128, 1000, 128)
 
 _LEAST_SHARE = 0.04  # of the draws that are effective: R-hat reaches 1.05 at half of this
 _WANTED_SHARE, _MOST_FACTOR = 0.08, 4  # a short stretch cannot show a greater need
+_UNCOVERED = 0.003  # of the draws: a third of what brings a warning
 _STUCK = 0.5  # a chain that moves less than this share as often as most do is held somewhere
 
 
@@ -39,13 +41,18 @@ class Pace(NamedTuple):
 
 def reviewed(pace: Pace, kept: Kept, review: int, effort: float) -> Pace:
     """The pace after so many draws. Slow chains get more steps, and stuck ones finer ones."""
-    positions, values = (x[:, pace.since : review] for x in (kept.position, kept.logdensity))
+    window = slice(pace.since, review)
+    positions, values = kept.position[:, window], kept.logdensity[:, window]
     found = mixing(positions), mixing(values[..., None])
     sizes = np.concatenate([x.effective_size[x.deviation > 0] for x in found])
-    if not (share := np.nanmin(sizes, initial=np.inf) / values.size) < _LEAST_SHARE:
-        return pace
+    share, ratios = np.nanmin(sizes, initial=np.inf) / values.size, kept.log_ratio[:, window]
+    is_uncovered = share_uncovered(ratios - np.median(ratios)) > _UNCOVERED
     moves, most = (np.diff(values) != 0).mean(1), settings.MOST_DRAW_WORK * effort
-    if moves.min() < _STUCK * np.median(moves) and pace.transport.shares[GRADIENT]:
+    is_held = moves.min() < _STUCK * np.median(moves)
+    is_rare = pace.transport.shares[GRADIENT] < settings.GRADIENT_WORK / 2
+    if not (share < _LEAST_SHARE or (is_held and is_uncovered and is_rare)):
+        return pace
+    if is_held and pace.transport.shares[GRADIENT]:
         finer = Pace(_finer(pace.transport), pace.stride, review)
         if finer.calls <= most:
             return finer
@@ -55,11 +62,9 @@ def reviewed(pace: Pace, kept: Kept, review: int, effort: float) -> Pace:
 
 
 def _finer(transport: Transport) -> Transport:
-    """Trajectories in steps of half the size, and three times as many of them."""
-    shares, steps = transport.shares, transport.steps.copy()
-    shares = shares * np.where(np.arange(NUM_MOVES) == GRADIENT, 3, 1).astype(shares.dtype)
-    steps[:, 2] /= 2
-    count = np.int32(2 * transport.num_leapfrogs)
-    return transport._replace(
-        shares=shares / max(shares.sum(), 1), steps=steps, num_leapfrogs=count
-    )
+    """More trajectories, of twice as many steps: a tail may be stiff, or it may be long."""
+    shares, steps = transport.shares.copy(), transport.steps.copy()
+    shares[GRADIENT] = max(3 * shares[GRADIENT], settings.GRADIENT_WORK)
+    steps[:, 2] *= 2 / 3
+    shares, count = shares / max(shares.sum(), 1), np.int32(2 * transport.num_leapfrogs)
+    return transport._replace(shares=shares, steps=steps, num_leapfrogs=count)

@@ -320,8 +320,8 @@ def finish(
     kept: Kept, frozen: Frozen, totals: Totals, layout: Layout, space: Space, is_trimmed: bool
 ) -> Result:
     """The result of a run. With `is_trimmed`, the mixture loses its empty components."""
-    mixture, cost = mixture_of(frozen.state), totals.cost
     with np.errstate(all="ignore"):
+        mixture, cost = mixture_of(frozen.state), totals.cost
         figures, means, mode = assess(kept, frozen, mixture, totals, space)
     if not is_traced(kept):
         mixture, cost = take(mixture, mixture.weights > 0) if is_trimmed else mixture, int(cost)

@@ -198,6 +198,7 @@ FLOW_GAIN = 0.8  # a flow that leaves more of the divergence is no use
 TRIAL_JUMPS, WEIGHING_JUMPS = 2, 4  # from each chain, if they need flows
 EVIDENCE_WORK = 16  # calls for each of the usual draws from q: about a tenth of the sampling
 LEAST_GAIN, LEAST_WORK = 1e-3, 0.1  # as low as a trial can measure; and as WORK_FLOORS
+STEP_OVERHEAD = 1.0  # in calls: the noise and the map of a step
 GRADIENT_WORK = 0.3  # at least: only that move frees a chain from a tail that no trial has seen
 SLOWEST_GAIN = 0.12  # between draws, at any price: 128,000 are then worth 7,700, and R-hat is 1.02
 RESTED_GAIN = 0.4  # chains rest only above this, so that a run of 200 draws still passes R-hat

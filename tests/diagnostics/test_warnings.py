@@ -78,10 +78,12 @@ def test_a_short_run_has_a_low_effective_size():
 
 
 def test_chains_that_never_cross_are_not_trusted_for_weights():
-    result, text = warned("rings", num_components=2)
-    assert result.warnings[0].startswith("The chains disagree: R-hat is above 1.05 for")
-    assert "the weights reflect where the chains started" in text
-    assert result.log_evidence().error == np.inf
+    # Every run must warn. Whether the two components sit on different arcs is chance.
+    results = [warned("rings", seed, num_components=2)[0] for seed in range(8)]
+    assert all(result.log_evidence().error == np.inf for result in results)
+    stranded = [x for x in results if (x.modes().crossings < 30).sum() > 1]
+    assert stranded
+    assert all("the weights reflect where the chains started" in x.warnings[0] for x in stranded)
 
 
 def test_mass_that_the_mixture_cannot_cover_is_reported():

@@ -23,7 +23,7 @@ def chains(correlation):
 
 
 def reviewed(series, effort=1.0):
-    kept = Kept(series[..., None], -(series**2), None, None, None, None)
+    kept = Kept(series[..., None], -(series**2), 0 * series, None, None, None)
     return pacing.reviewed(PACE, kept, 128, effort)
 
 
@@ -36,12 +36,12 @@ def test_slow_chains_take_more_steps_within_the_effort():
     assert reviewed(chains(0.98), 0.0125).stride == 3  # five calls, at 1.6 a step
 
 
-def test_a_chain_that_is_held_brings_finer_trajectories_of_the_same_length():
+def test_a_chain_that_is_held_brings_more_and_finer_trajectories():
     series = chains(0.0)
     series[0] = 30
     transport, stride, _ = reviewed(series)
     assert stride == PACE.stride and transport.shares[GRADIENT] > 2 * SHARES[GRADIENT]
-    assert transport.steps[0, 2] == 0.5 and transport.num_leapfrogs == 4
+    assert transport.steps[0, 2] < 1 and transport.num_leapfrogs == 4
 
 
 @pytest.mark.parametrize("count", [5, 20, 64])

@@ -16,8 +16,8 @@ from raptor_jax.fit.maps.shaping import misfits_of, reshape
 from raptor_jax.fit.maps.work import Sample
 
 _LEVELS = 0.5, 0.1, 0.9  # of a hub's knots
-_WIDTHS = 2.0, 1.0, 1.0  # in its deviations, as the nearer half of its draws shows them
-_RIDGE = 1e-3  # features that the draws can hardly tell apart get no large, opposite coefficients
+_WIDTHS = 4.0, 1.0, 1.0  # in its deviations, as the nearer half of its draws shows them
+_RIDGE = 1e-4  # features that the draws can hardly tell apart get no large, opposite coefficients
 _LARGEST_STEP = 1.0  # of a log scale
 
 
@@ -51,17 +51,29 @@ def _halves(left: Array, right: Array) -> tuple[Array, Array]:
 
 def hubs_of(sample: Sample, plain: Maps) -> Int[Array, " hub"]:
     """The coordinates on which the others' scales, or the bends of their means, depend the most."""
-    misfits = _misfits(plain, sample)
-    offsets, units = sample.points - plain.centres.T, sample.points.std(1, keepdims=True)
-    scores = np.clip(divide(offsets, units), -3, 3)
+    misfits, units = _misfits(plain, sample), sample.points.std(1, keepdims=True)
+    offsets, narrowest = sample.points - plain.centres.T, 1 / sample.gradients.std(1, keepdims=True)
     # A coordinate that the others pin down cannot be moved far on its own.
-    narrowest = 1 / sample.gradients.std(1, keepdims=True)
-    scaling = misfits * offsets / np.sqrt(1 + (units / narrowest) ** 2)
-    pairs = (scaling, scores), (misfits * narrowest, (scores**2 - 1) / 2**0.5)
-    gains = np.nan_to_num(sum(np.multiply(*_halves(*pair)) for pair in pairs))
-    gains = gains.sum(0) - np.diag(gains)
-    order = np.argsort(-gains)[: settings.REGRESSED_HUBS]
-    return order[gains[order] > max(settings.HUB_GAIN * gains.max(), settings.SMOOTH)]
+    scaling, shifting = misfits * offsets / np.hypot(1, units / narrowest), misfits * narrowest
+    rows, scores = np.arange(len(units)), np.clip(divide(offsets, units), -3, 3)
+    hubs, known, least = list[int](), np.ones((1, scores.shape[1])), settings.SMOOTH
+    while len(hubs) < settings.REGRESSED_HUBS and len(rows):
+        # A leaf would stand in for its hub, so each is judged by what it adds to the hubs so far.
+        features = scores[rows], scores[rows] ** 2 / 2**0.5
+        features = tuple(x - x @ np.linalg.pinv(known) @ known for x in features)
+        pairs = zip((scaling, shifting), features, strict=True)
+        gains = np.nan_to_num(sum(np.multiply(*_halves(*pair)) for pair in pairs))
+        gains[hubs], gains[rows, np.arange(len(rows))] = 0, 0
+        order = np.argsort(-(gains := gains.sum(0)))
+        if not gains[order[0]] > least:
+            break
+        hubs.append(rows[order[0]])
+        known = np.vstack([known, *(scores[hubs[-1]] ** power for power in (1, 2, 3))])
+        rows, least = (
+            rows[order[1 : settings.TRIED_HUBS]],
+            max(least, settings.HUB_GAIN * gains.max()),
+        )
+    return np.array(hubs, int)
 
 
 def _misfits(maps: Maps, sample: Sample) -> Float[Array, "d n"]:

@@ -52,7 +52,7 @@ class JumpTrial(NamedTuple):
         seen, drawn = (count_labels(x, size, np.ones(len(x))) for x in (sources, targets))
         levels = bridge(Ratios(starts, sources), Ratios(ends, targets), size)
         log_masses = levels + np.log(proposal_weights(weights) * divide(seen, drawn))
-        # Starts may all have left a light mode at once, and then only the draws from q tell of it.
+        # Chains may all have left a light mode at once, and then only the draws from q tell of it.
         alone = [np.logaddexp.reduce(ends[targets == k], initial=-np.inf) for k in range(size)]
         log_masses = np.where(seen * drawn > 0, log_masses, alone - np.log(len(ends)))
         return np.where(weights > 0, np.maximum(softmax(log_masses), settings.LEAST_WEIGHT), 0)

@@ -101,7 +101,7 @@ def share_moves(transport: Transport, gains: Float[Array, " move"]) -> Transport
     is_needed = transport.shares > 0
     is_needed[[INDEPENDENT, RIGID]] = False, (transport.maps.weights > 0).sum() > 1
     is_needed[LOCAL] = not is_needed[GRADIENT]
-    prices = costs(transport) / np.maximum(gains, settings.LEAST_GAIN)
+    prices = (costs(transport) + settings.STEP_OVERHEAD) / np.maximum(gains, settings.LEAST_GAIN)
     parts = np.where(is_needed, prices, 0)
     alone, together = normalize(
         np.array([prices[INDEPENDENT], parts.sum()]) ** -settings.MERIT_POWER

@@ -34,7 +34,7 @@ class PriorDraws(NamedTuple):
 
 
 def survey_prior(model: Model, key: Array, given: Mapping | None = None) -> PriorDraws:
-    """PriorDraws draws, after any `given` constrained values.
+    """Prior draws, after any `given` constrained values.
 
     Data is traced if the model allows, so that it can be indexed by traced values. Many models
     compute shapes from their data, as in `len(np.unique(groups))`, and those get it as it is.

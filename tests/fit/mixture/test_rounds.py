@@ -47,7 +47,7 @@ def test_a_lacking_peak_gets_a_component_and_particles_even_if_no_slot_is_free(n
     problem = dataclasses.replace(gaussians(truth), sizes=settings.Sizes.of(2, 1, num_components))
     fit = fit_of(problem, known, draws_from(known, 128))
     survey = surveyed(problem, Known(fit.student(problem), fit.log_z), truth.means.T)
-    fit = add_peaks(problem, fit, survey.found)
+    fit = add_peaks(problem, fit, survey.peaks)
     (new,) = np.flatnonzero(fit.components.means[:, 0] > 6)
     np.testing.assert_allclose(fit.components.covariances[new], truth.covariances[1], atol=0.01)
     assert 0.1 / 1.1 < np.mean(fit.particles.positions[:, 0] > 6) < 0.5
