@@ -41,19 +41,20 @@ ABLATIONS = {
     "Newton steps": Ablation(
         "search.curvature._newton_step", lambda _, slopes: 0 * slopes, "slivers", range(4)
     ),
-    "necks": Ablation("mixture.plan.with_neck", lambda _, *both: both, "funnel", range(20)),
+    "coherent starts": Ablation(
+        "maps.searching.with_coherent", lambda *x: x[-1], "two_phases_500", range(1)
+    ),
+    "funnels": Ablation("maps.families.funnels", lambda *_: [], "crossed", range(2)),
+    "necks": Ablation("mixture.plan.with_neck", lambda _, *both: both, "blind_funnel", range(6)),
     "growth": Ablation("mixture.growth.offspring", _barren, "banana", range(6)),
     "flattened allocation": Ablation("settings.FLATNESS", 1.0, "banana", range(6)),
-    "bridged weights": Ablation(
-        "mixture.weighing.region_levels", lambda *x: 0 * x[2] + x[3], "loh_low_budget", range(100)
-    ),
     "shrinkage by halves": Ablation(
         "mixture.refit._trust", lambda *_: np.ones((1, 1, 1)), "log_gamma_30", range(2)
     ),
     "the gradient move": Ablation("settings.GRADIENT_DIMENSION", math.inf, "twisted_40", range(2)),
     "bent paths": Ablation("settings.BENDS", 0, "banana", range(6)),
     "merging ripples": Ablation("settings.BLEND", math.inf, "ripples", range(8)),
-    "votes": Ablation("modes.fit_votes", lambda *_: 1, "valley", range(10)),
+    "votes": Ablation("labelling.borders.fit_votes", lambda *_: 1, "valley", range(10)),
 }
 
 

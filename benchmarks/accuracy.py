@@ -31,6 +31,7 @@ HELD_OUT = [4000, 100]
 CASES = cases.CASES | {
     "loh_black_box": black_boxes.loh,
     "forty_modes_black_box": black_boxes.forty_modes,
+    "blind_funnel": black_boxes.funnel,
     "aliases": black_boxes.aliases,
     "two_skewed_100": skewed.two_skewed_modes,
     **dict.fromkeys(LOW_BUDGET, cases.CASES["loh"]),

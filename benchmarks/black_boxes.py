@@ -38,6 +38,16 @@ def forty_modes() -> Case:
     return CASES["forty_modes"]()._replace(logdensity_fn=rj.black_box(logdensity, vectorized=True))
 
 
+def funnel() -> Case:
+    """With no gradient there is no burn-in, so the mixture must follow the neck."""
+
+    def logdensity(positions: np.ndarray) -> np.ndarray:
+        v, squares = positions[:, 0], (positions[:, 1:] ** 2).sum(1)
+        return -(v**2) / 18 - squares * np.exp(-v) / 2 - 4.5 * v
+
+    return CASES["funnel"]()._replace(logdensity_fn=rj.black_box(logdensity, vectorized=True))
+
+
 def aliases() -> Case:
     """A sinusoid seen at nearly even times, so that three frequencies fit it.
 

@@ -4,6 +4,8 @@ Each run is a new process on one core, and its time is CPU time, compilation inc
 chains of 1,000 + 1,000 steps, in float64, on the model as it is written.
 """
 
+import re
+
 import numpy as np
 
 from benchmarks import workers
@@ -20,6 +22,12 @@ _HEADER = [
 
 def _is_right(run: Row) -> bool:
     return run["cdf_error"] <= run["limit"]
+
+
+def _timed(nuts: Row) -> Row:
+    """A run that was stopped counts as taking its time limit, which flatters it."""
+    limit = re.fullmatch(r"no answer in (\S+) s", nuts.get("failure", ""))
+    return nuts | {"seconds": float(limit[1])} if limit else nuts
 
 
 def _row(name: str, runs: list[Row], nuts: Row, num_seeds: int) -> list[object]:
@@ -42,7 +50,7 @@ def _row(name: str, runs: list[Row], nuts: Row, num_seeds: int) -> list[object]:
 
 def report(runs: list[Row], precision: str, num_seeds: int) -> str:
     done = [run for run in runs if "failure" not in run]
-    nuts = {run["name"]: run for run in done if run["sampler"] == "nuts"}
+    nuts = {run["name"]: _timed(run) for run in runs if run["sampler"] == "nuts"}
     ours = [run for run in done if run["sampler"] != "nuts" and run["precision"] == precision]
     by_name = {name: own for name in MODELS if (own := [x for x in ours if x["name"] == name])}
     rows = [_row(name, own, nuts.get(name, {}), num_seeds) for name, own in by_name.items()]
@@ -56,7 +64,8 @@ def report(runs: list[Row], precision: str, num_seeds: int) -> str:
         table(f"In {precision}", _HEADER, rows)
         + f"Right and quiet in every seed: {good}. Runs that are wrong and silent: {silent}. "
         + f"Time over NUTS's: {np.exp(np.nanmean(np.log(ratios))):.2f} as a geometric mean, "
-        + f"and at most {np.nanmax(ratios):.2f}.\n\n"
+        + f"and at most {np.nanmax(ratios):.2f}. Where NUTS finished, the mean is "
+        + f"{np.exp(np.nanmean(np.log(ratios[[row[5] is not None for row in rows]]))):.2f}.\n\n"
         + table("Warnings", ["posterior", "seed", "warning"], said)
     )
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from raptor_jax.base.backend import Array, namespace
+from raptor_jax.base.backend import Array, namespace, repeat
 
 REACH = 5.0
 """The last knots, in deviations: under one draw in a million lies beyond."""
@@ -59,8 +59,12 @@ class Warp(NamedTuple):
     def pull(self, outer: Array) -> Array:
         (rows, size), xp = self.pieces, namespace(self.pieces.rows, outer)
         first, index = self.tables * size, xp.zeros(outer.shape, np.int32)
-        for bit in reversed(range(size.bit_length() - 1)):
-            index = xp.where(rows[first + index + 2**bit, 0] <= outer, index + 2**bit, index)
+
+        def halve(number: Array, index: Array) -> Array:
+            middle = index + (xp.asarray(size // 2, np.int32) >> xp.asarray(number, np.int32))
+            return xp.where(rows[first + middle, 0] <= outer, middle, index)
+
+        index = repeat(size.bit_length() - 1, halve, index)
         starts, slopes = (rows[first + index, column] for column in range(2))
         return 2 * REACH / size * index.astype(outer.dtype) - REACH + (outer - starts) / slopes
 

@@ -62,9 +62,9 @@ def reviewed(pace: Pace, kept: Kept, review: int, effort: float) -> Pace:
 
 
 def _finer(transport: Transport) -> Transport:
-    """More trajectories, of twice as many steps: a tail may be stiff, or it may be long."""
+    """Frequent trajectories, of twice as many steps: a tail may be stiff, or it may be long."""
     shares, steps = transport.shares.copy(), transport.steps.copy()
-    shares[GRADIENT] = max(3 * shares[GRADIENT], settings.GRADIENT_WORK)
+    shares[GRADIENT] = max(shares[GRADIENT], settings.GRADIENT_WORK)
     steps[:, 2] *= 2 / 3
     shares, count = shares / max(shares.sum(), 1), np.int32(2 * transport.num_leapfrogs)
     return transport._replace(shares=shares, steps=steps, num_leapfrogs=count)

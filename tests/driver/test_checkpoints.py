@@ -271,7 +271,7 @@ def test_paths_that_are_not_checkpoints_are_refused(tmp_path):
     assert contents(tmp_path) == {"notes.txt": b"mine"}
 
 
-@pytest.mark.parametrize("version", [1, 2, 3])
+@pytest.mark.parametrize("version", [1, 2, 3, 4])
 def test_each_version_opens_whole_and_can_be_extended(tmp_path, version):
     folder = FIXTURES / f"checkpoint_v{version}"
     result, stored = rj.load(folder), np.load(folder / "draws.npy")[:40].T

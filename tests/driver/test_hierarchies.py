@@ -1,5 +1,8 @@
 """Small models of everyday kinds, with their own priors and no box, against exact answers."""
 
+import shutil
+from pathlib import Path
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -33,6 +36,29 @@ def test_centred_schools_reach_down_the_neck(is_double):
 def test_scales_and_evidence_match_quadrature(case):
     with jax.enable_x64():
         assert_right(case, case.sample(0, num_draws=400))
+
+
+def test_a_stored_run_through_a_funnel_opens_and_can_be_extended(tmp_path):
+    folder = Path(__file__).parents[1] / "fixtures" / "checkpoint_v4_with_funnel"
+    stored = np.load(folder / "draws.npy")["position"].swapaxes(0, 1)
+    np.testing.assert_array_equal(rj.load(folder).draws["scales"], stored[..., -1:])
+    copy = shutil.copytree(folder, tmp_path / "copy")
+    longer = scales.schools().sample(0, num_chains=32, checkpoint=copy)
+    np.testing.assert_array_equal(longer.draws["scales"][:, :16], stored[..., -1:])
+    assert_schools(longer, longer.draws["scales"][..., 0])
+
+
+def test_a_non_centred_hierarchy_that_the_data_pin_down_is_right():
+    rng = np.random.default_rng(0)
+    errors = rng.uniform(0.1, 0.5, 60)
+    case = scales.schools(rng.normal(1, np.hypot(errors, 1)), errors)
+
+    def logdensity_fn(x):
+        centred = x | {"groups": x["mean"] + x["scales"] * x["groups"]}
+        return case.logdensity_fn(centred) + len(errors) * jnp.log(x["scales"][0])
+
+    with jax.enable_x64():
+        assert_right(case, case._replace(logdensity_fn=logdensity_fn).sample(0, num_draws=400))
 
 
 def test_two_phases_of_a_long_series_are_weighed():

@@ -75,7 +75,7 @@ def with_root(work: Work, maps: Maps, sample: Sample) -> Maps:
 def with_regression(work: Work, maps: Maps, sample: Sample) -> Maps:
     """In place of any before it, and within any funnel. A mixture, if it is cheap, does better."""
     fitted, held = _split(sample)
-    if work.problem.affords_mixture or roughness(maps, held) < settings.ROUGH:
+    if work.problem.affords_mixture or roughness(maps, held) < settings.SMOOTH:
         return maps
     layers = (maps.conditional or Conditional())._replace(regression=None)
     inner = fitted.within(layers)
