@@ -25,6 +25,7 @@ from raptor_jax.fit.mixture.plan import fit_mixture
 from raptor_jax.fit.outcome import Frozen
 from raptor_jax.fit.problem import Problem
 from raptor_jax.fit.search.starts import Probe
+from raptor_jax.fit.search.survey import Survey
 from raptor_jax.mixture.student import StudentMixture
 
 
@@ -34,27 +35,12 @@ def fit(problem: Problem, key: Array, probe: Probe, num_chains: int) -> Frozen:
     # 1. Adapted Hamiltonian chains from ordinary starts: the baseline, which a search only adds to.
     first = from_ordinary_starts(work, keys[0], probe) if problem.is_differentiable else None
 
-    # 2. A first round of climbs. If the modes are all combinations of wells, one map holds them.
-    is_straight = not (first and first.maps.conditional)
-    is_direct = bool(first) and not (is_straight and problem.affords_mixture)
-    climb, lattice = functools.partial(wide_climbs, work, first), None
-    if is_direct or problem.sizes.looks_for_wells:
-        ends = climb(keys[1], problem.population)
-        if is_straight and (lattice := find_lattice(work, keys[1], ends, climb)):
-            first = over_wells(work, keys[1], lattice)
+    # 2. The search, and a map for each mode, unless that can wait for a cheap mixture's annealing.
+    survey, modes = _with_maps(work, keys, first)
 
-    # The rest of the search. Where a mixture is cheap, that waits for the mixture's annealing.
-    survey, modes = None, [first] if first else []
-    if first and (is_direct or lattice):
-        survey, others = search_beyond(work, keys[2], first, lattice, ends)
-        modes = refined(work, keys[4], sketch_modes(work, keys[3], first, others))
     # 3. The mixture, if it may fit better and is worth its cost.
-    if survey is None or (not lattice and _may_need_mixture(problem, modes)):
-        if first and survey:
-            survey = survey._replace(
-                peaks=straightening.unstraightened(first.maps, survey.peaks), cost=0.0
-            )
-        frozen, survey = fit_mixture(problem, key, probe, num_chains, survey)
+    if survey is None or _may_need_mixture(problem, modes):
+        frozen, survey = fit_mixture(problem, key, probe, num_chains, _for_mixture(survey, first))
         if first is None or _serves(problem, frozen, first):
             return frozen._replace(cost=frozen.cost + work.cost)
         work.cost += frozen.cost - probe.cost
@@ -69,9 +55,33 @@ def fit_for_core(problem: Problem, key: Array, probe: Probe, num_chains: int) ->
     return fit_mixture(problem, key, probe, num_chains)[0]
 
 
+def _with_maps(work: Work, keys: list, first: Mode | None) -> tuple[Survey | None, list[Mode]]:
+    """If the first climbs show that the modes are all combinations of wells, one map holds them."""
+    problem, is_plain = work.problem, not (first and first.maps.conditional)
+    can_wait = first is None or (is_plain and problem.affords_mixture)
+    climb, lattice = functools.partial(wide_climbs, work, first), None
+    if problem.sizes.looks_for_wells or not can_wait:
+        ends = climb(keys[1], problem.population)
+        if is_plain and (lattice := find_lattice(work, keys[1], ends, climb)):
+            first, can_wait = over_wells(work, keys[1], lattice), False
+    if first is None or can_wait:
+        return None, [first] if first else []
+    survey, others = search_beyond(work, keys[2], first, lattice, ends)
+    return survey, refined(work, keys[4], sketch_modes(work, keys[3], first, others))
+
+
+def _for_mixture(survey: Survey | None, first: Mode | None) -> Survey | None:
+    """With the density's own peaks, and its calls counted already."""
+    if survey is None or first is None:
+        return None
+    return survey._replace(peaks=straightening.unstraightened(first.maps, survey.peaks), cost=0.0)
+
+
 def _may_need_mixture(problem: Problem, modes: list[Mode]) -> bool:
     """It parts modes that touch, and follows curved ones. Maps jump poorly between rough modes."""
     roughness, is_multimodal = max(mode.roughness for mode in modes), len(modes) > 1
+    if modes[0].maps.wells is not None:
+        return False
     if problem.affords_mixture:
         return is_multimodal or roughness > settings.ROUGH
     is_possible = problem.dimension <= settings.DENSE_DIMENSION and not modes[0].maps.conditional

@@ -326,8 +326,8 @@ class Sizes:
 
     @property
     def looks_for_wells(self) -> bool:
-        return self.effort >= 0.5
-
+        most = MOST_WELLS ** min(self.dimension, MOST_COUNTED_AXES) * self.dimension**2
+        return self.effort >= 0.5 and most > LISTING_PRICE
     @property
     def max_peaks(self) -> int:
         """Enough to tell what is left out, within a few hundred megabytes."""

@@ -79,7 +79,8 @@ def refined(work: Work, key: Array, modes: list[Mode]) -> list[Mode]:
     for number, mode in enumerate(modes):
         if done and mode.maps.conditional is not done[0].maps.conditional:
             mode = _refitted(work, mode, done[0].maps)
-        if mode.roughness > settings.SMOOTH and not mode.step and mode.maps.wells is None:
+        is_rough = mode.roughness > settings.SMOOTH and mode.maps.wells is None
+        if is_rough and not mode.step and work.problem.is_differentiable:
             mode = from_sketch(work, streams.fold(key, number), mode, len(modes), not done)
         done.append(mode)
     return _apart(work, _heavy(done))
