@@ -20,15 +20,16 @@ from benchmarks.tables import failures, table
 from benchmarks.workers import Row, parser_for, run_tasks
 from raptor_jax.driver import compiling, hosted
 from raptor_jax.driver.programs import Course
+from raptor_jax.fit import plan
 
 NUM_DRAWS = 2**17
 
 
 @contextlib.contextmanager
 def counting() -> Iterator[collections.Counter]:
-    """Counts the "trips" of whole calls, and the "batches" of their warm-ups."""
+    """Counts the "trips" of whole calls, those of "burn-in", and the "batches" of warm-ups."""
     counts: collections.Counter = collections.Counter()
-    fetch, run_batches = compiling.fetch, compiling.run_batches
+    fetch, run_batches, burn_in = compiling.fetch, compiling.run_batches, plan.from_ordinary_starts
 
     def counted_fetch(tree: Any) -> Any:
         counts["trips"] += 1
@@ -40,7 +41,14 @@ def counting() -> Iterator[collections.Counter]:
             counts["batches"] += _batches(request.arguments, request.stacks, output)
         return outputs
 
+    def counted_burn_in(*inputs: Any) -> Any:
+        counts["burn-in"] -= counts["trips"]
+        mode = burn_in(*inputs)
+        counts["burn-in"] += counts["trips"]
+        return mode
+
     with (
+        mock.patch.object(plan, "from_ordinary_starts", counted_burn_in),
         mock.patch.object(compiling, "fetch", counted_fetch),
         mock.patch.object(hosted, "fetch", counted_fetch),
         mock.patch("raptor_jax.driver.binding.run_batches", counted_batches),
@@ -51,8 +59,8 @@ def counting() -> Iterator[collections.Counter]:
 def _batches(arguments: Callable[..., tuple], stacks: tuple, output: Any) -> int:
     inputs = arguments(*(stack[0] for stack in stacks))
     if isinstance(inputs[-1], Course):
-        *_, length, _, state, course = inputs
-        gradients = output[1].tally[:, 0, 0].sum() * (state.adaptation.tuning.num_leapfrogs + 1)
+        *_, length, _, _, course = inputs
+        gradients = output[1].tally[:, 0, 0].sum() / 3
         return int(len(stacks[0]) * length * course.stride + gradients)
     is_climb = isinstance(output, tuple) and output[-1].ndim == 1
     return int(output[-1].sum()) if is_climb else len(stacks[0])

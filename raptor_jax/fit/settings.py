@@ -144,6 +144,7 @@ TRAJECTORIES, BURN_IN_LEAPFROGS = 4, 32  # a round's 512 draws are enough for 64
 FIRST_ROUNDS, SETTLING_ROUNDS = 3, 15  # without its funnel, a hierarchy may never come to rest
 STRAY, STUCK = 6.0, 0.02  # quartile ranges below the median density; the best chance in a round
 STILL = 2.2  # times the largest change that independent draws would show, since these are not
+STILL_DRAWS = 512  # a wider population could see smaller changes, but they would not matter
 HELD_OUT = 0.25  # of the draws, by which families are compared
 NORMAL_QUARTILE = 0.6745
 WIDEST = 10.0  # times the draws' spread: a Hessian that says more has met a flat place
@@ -328,6 +329,7 @@ class Sizes:
     def looks_for_wells(self) -> bool:
         most = MOST_WELLS ** min(self.dimension, MOST_COUNTED_AXES) * self.dimension**2
         return self.effort >= 0.5 and most > LISTING_PRICE
+
     @property
     def max_peaks(self) -> int:
         """Enough to tell what is left out, within a few hundred megabytes."""

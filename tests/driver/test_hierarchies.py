@@ -77,7 +77,7 @@ def test_a_periodic_coordinate_leaves_the_wells_on():
     options = {"periodic": is_angle, "num_draws": 200, "progress": False}
     result = rj.sample(0, logdensity_fn, bounds=(-upper, upper), **options)
     assert result.warnings == []
-    assert "wells" in repr(result).lower()
+    assert "one well along each of the 12 axes" in repr(result)
     assert_mean(result.draws > 0, 0.5)
     assert_mean(np.cos(result.draws[..., 0]), -0.809985)  # I_1(3) / I_0(3)
 

@@ -82,7 +82,7 @@ def two_modes(dimension):
     return logdensity_fn, rj.Mixture(np.array([0.7, 0.3]), means, np.stack(covariances))
 
 
-@pytest.mark.parametrize("dimension", [settings.GRADIENT_DIMENSION, settings.DENSE_DIMENSION + 2])
+@pytest.mark.parametrize("dimension", [48, settings.DENSE_DIMENSION + 2])
 def test_modes_of_unlike_shapes_are_weighed_in_many_dimensions(dimension):
     logdensity_fn, exact = two_modes(dimension)
     options = {"num_chains": 64, "num_draws": 200, "effort": 0.25, "progress": False}

@@ -24,6 +24,7 @@ def test_a_wide_warm_up_is_as_right_in_a_third_of_the_batches_and_waits_seldom()
         assert np.all(abs(modes.weights - [0.75, 0.25]) < LIMIT * modes.errors)
         assert abs(value - np.log(8 * np.pi)) < LIMIT * error
         assert result.warnings == []
-        assert 10 < counts["trips"] <= 60
+        # Burn-in is stepped from the host, with a wait for each gradient.
+        assert 10 < counts["trips"] - counts["burn-in"] <= 60 and counts["burn-in"] <= 40
         batches.append(counts["batches"])
     assert 3 * batches[1] <= batches[0]

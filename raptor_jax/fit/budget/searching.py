@@ -46,7 +46,7 @@ def search_round(problem: Problem, meter: Meter, ledger: Ledger, key: Array) -> 
         pairs = zip(ends, problem.climbs(tops, scales)[0], strict=True)
         ends = Ends._make(np.concatenate(pair, -1) for pair in pairs)
 
-    peaks, num_finds = _new_peaks(problem, Known(q, log_z), ends, streams.fold(key, 2))
+    peaks, num_finds = _new_peaks(problem, Known(q, np.float64(log_z)), ends, streams.fold(key, 2))
     for row in np.flatnonzero(np.isfinite(peaks.log_masses)):
         ledger = _with_peak(problem, ledger, take(peaks, [row]))
 

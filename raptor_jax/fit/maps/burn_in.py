@@ -210,5 +210,6 @@ def _is_still(old: Sample, new: Sample) -> bool:
     )
     widths = np.maximum(higher - lower, 1e-300)
     drifts, growths = abs(centre - middle) / (widths / 2), abs(np.log(widths / (high - low)))
-    chance = settings.STILL * np.sqrt(2 * np.log(2 * len(before) + 8) / len(old.values))
+    count = min(len(old.values), settings.STILL_DRAWS)
+    chance = settings.STILL * np.sqrt(2 * np.log(2 * len(before) + 8) / count)
     return bool(np.nan_to_num([drifts, growths]).max() < chance)

@@ -11,6 +11,7 @@ from raptor_jax.base.backend import Array
 from raptor_jax.fit import settings
 from raptor_jax.fit.maps import families, straightening
 from raptor_jax.fit.maps.burn_in import Mode, from_sketch
+from raptor_jax.fit.maps.hessians import lower_triangular
 from raptor_jax.fit.maps.shaping import log_ratios, upright
 from raptor_jax.fit.maps.shells import shell_about
 from raptor_jax.fit.maps.slicing import window_about, with_warps
@@ -56,9 +57,18 @@ def sketch_modes(work: Work, key: Array, first: Mode, peaks: Peaks) -> list[Mode
         tops, centres = (work.window.unrolled(x) for x in (tops, like.centres.T))
         first = sketch(like := like._replace(centres=centres.T, window=work.window))
 
+    def sketched(row: int, like: Maps) -> Mode:
+        """A diagonal start suits most modes, but cannot grow into a fully correlated one."""
+        mode = sketch(upright(work, key, tops[:, row], scales[row], like))
+        if like.wells is not None or not mode.log_mass < peaks.log_masses[row] - settings.UNSEEN:
+            return mode
+        centres = straightening.inner(like, tops[:, [row]]).T
+        plain = mode.maps._replace(centres=centres, quantiles=None)
+        dense = sketch(plain.with_root(lower_triangular(peaks.axes[row])))
+        return dense if dense.log_mass > mode.log_mass + settings.UNSEEN else mode
+
     def with_others(first: Mode) -> list[Mode]:
-        pairs = zip(tops.T, scales, strict=True)
-        others = [sketch(upright(work, key, *pair, first.maps)) for pair in pairs]
+        others = [sketched(row, first.maps) for row in range(len(scales))]
         return _apart(work, _heavy([first, *others]))
 
     modes = with_others(first)

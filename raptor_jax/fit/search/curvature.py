@@ -90,7 +90,7 @@ def gauge(
     def refine(state: _Pass) -> _Pass:
         peaks, gradients, _, _, number, cost = state
         probes, calls = _probe(problem, peaks, _newton_step(peaks, gradients), 1.0)
-        peaks, change = _reshape(problem, peaks, probes.curvature, number)
+        peaks, changes = _reshape(problem, peaks, probes.curvature, number)
         # The best step finishes a climb that ill conditioning cut short.
         heights = xp.where(xp.isfinite(peaks.values)[:, None], probes.values, -np.inf)
         rows, best = xp.arange(len(heights)), heights.argmax(1)
@@ -102,8 +102,10 @@ def gauge(
         gain = xp.where(number > 0, xp.nan_to_num(peaks.values - heights[:, 0]), np.inf)
         slopes = ((peaks.axes.mT @ gradients[:, :, None]) ** 2).sum((1, 2))
         decrements = xp.minimum(slopes, settings.CUSP * gain)
-        is_settled = (change < settings.AXES_SETTLED) & (decrements < settings.SLOPE_SETTLED)
-        hope = peaks.log_masses + peaks.values + len(settings.STRETCHES) * gain
+        is_settled = (changes.max(1) < settings.AXES_SETTLED) & (
+            decrements < settings.SLOPE_SETTLED
+        )
+        hope = peaks.log_masses + peaks.values + len(settings.STRETCHES) * (gain + changes.sum(1))
         is_settled |= ~xp.isfinite(peaks.values) | (hope < floor)
         return _Pass(peaks, gradients, decrements, is_settled, number + 1, cost + calls)
 
@@ -148,7 +150,7 @@ def upright(points: Array, values: Array, scales: Array) -> Peaks:
 def _reshape(
     problem: Problem, peaks: Peaks, curvature: Array, number: Array
 ) -> tuple[Peaks, Array]:
-    """Turn and stretch the axes; also returns how much they changed."""
+    """Turn and stretch the axes; also returns how much each changed."""
     xp = problem.xp
     limit = xp.asarray(settings.STRETCHES, problem.dtype)[number]
     power = xp.where((number + 1) % settings.DAMPED_EVERY == 0, 0.25, 0.5).astype(problem.dtype)
@@ -157,8 +159,7 @@ def _reshape(
     whitening = turn.mT @ (peaks.whitening / first[:, :, None]) / second[:, :, None]
     log_masses = peaks.log_masses + xp.log(first * second).sum(1)
     peaks = peaks._replace(axes=axes, whitening=whitening, log_masses=log_masses)
-    change = (abs(xp.log(first)) + abs(xp.log(second))).max(1)
-    return _within_periods(problem, peaks), change
+    return _within_periods(problem, peaks), abs(xp.log(first)) + abs(xp.log(second))
 
 
 def conditional_scales(whitening: Float[Array, "peak d d"]) -> Float[Array, "peak d"]:
