@@ -36,13 +36,16 @@ def with_coherent(problem: Problem, key: Array, tops: Float[Array, "d n"], start
     about as far from it as from any other. A change of sign or of level is the commonest cause of
     more.
     """
-    xp, kinds = problem.xp, np.arange(problem.population)[None] % settings.COHERENT_EVERY
+    # They take the places of screened starts, from the less promising half of those.
+    xp, places = problem.xp, np.arange(problem.population)[None]
+    kinds = np.where(2 * places > problem.population, places % (2 * settings.PLAIN_EVERY), 0)
     reach, level = streams.uniform(key, (2, 1, problem.population), problem.dtype)
     centre = problem.hints.centre[:, None]
     mirrored = centre - 2 * reach * (tops - centre)
-    shifted = centre + units(problem)[:, None] * settings.START_RADIUS * xp.tan(3 * (level - 0.5))
-    moved = wrap(problem.within_reach(xp.where(kinds == 4, mirrored, shifted)), problem.periods)
-    return xp.where((kinds == 4) | (kinds == 8), moved, starts)
+    levels = settings.START_RADIUS * xp.tan(settings.LEVEL_ANGLE * (2 * level - 1))
+    shifted = centre + units(problem)[:, None] * levels
+    moved = wrap(problem.within_reach(xp.where(kinds == 2, mirrored, shifted)), problem.periods)
+    return xp.where((kinds == 2) | (kinds == 4), moved, starts)
 
 
 def screened_starts(
