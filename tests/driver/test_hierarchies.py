@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 from monte_carlo import LIMIT, assert_mean, assert_moments
 from schools import assert_schools
+from scipy import stats
 
 import raptor_jax as rj
 from benchmarks.problems import scales, series
@@ -36,6 +37,15 @@ def test_centred_schools_reach_down_the_neck(is_double):
 def test_scales_and_evidence_match_quadrature(case):
     with jax.enable_x64():
         assert_right(case, case.sample(0, num_draws=400))
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_both_ends_of_neals_funnel_are_reached(seed):
+    result = rj.sample(seed, rj.targets.funnel().logdensity_fn, np.zeros(10), progress=False)
+    (value, error), ends = result.log_evidence(), np.array([-7.5, 7.5])
+    assert result.warnings == []
+    assert abs(value) < LIMIT * error < 0.01
+    assert_mean(np.asarray(result.draws)[..., :1] < ends, stats.norm.cdf(ends / 3))
 
 
 def test_a_stored_run_through_a_funnel_opens_and_can_be_extended(tmp_path):

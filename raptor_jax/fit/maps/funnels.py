@@ -18,7 +18,7 @@ from raptor_jax.fit import settings
 from raptor_jax.fit.maps.hessians import conditional_scales, lower_triangular, precision_at, root_of
 from raptor_jax.fit.maps.work import Sample, Work
 
-_FLOOR = 1e-4  # of a factor: its part that is left at the far end of a table cannot be measured
+_FLOOR = 2e-6  # of a factor: less is lost in rounding
 _MEASURED_AT = 3.0  # the log factor at which a term stands well out from the rest of the Hessian
 
 
@@ -91,7 +91,11 @@ def _table(work: Work, sample: Sample, hub: int) -> Float[Array, " knot"]:
     changes = _changes(work, base.repeat(NUM_KNOTS, 1), np.full(NUM_KNOTS, hub), steps)
     changes *= sample.points.std(1, keepdims=True)
     sizes = changes[:, np.nan_to_num(abs(changes)).sum(0).argmax()] @ changes
-    return np.log((sizes / -sizes.min() + 1 + _FLOOR) / (1 + _FLOOR))
+    # What is left of the factor at the wide end, if it goes on falling by equal ratios (Aitken).
+    last, middle, first = (sizes if sizes[0] < sizes[-1] else sizes[::-1])[:9:4]
+    ratio = np.nan_to_num(np.clip((middle - last) / (first - middle), 0, 0.9))
+    lowest = min(last - (middle - last) * ratio / (1 - ratio), sizes.min())
+    return np.log((sizes / -lowest + 1 + _FLOOR) / (1 + _FLOOR))
 
 
 def _through(work: Work, sample: Sample, hubs: Array, tables: Array) -> Maps | None:

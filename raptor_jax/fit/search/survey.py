@@ -67,8 +67,9 @@ def search(
         axes = min(problem.dimension, settings.MOST_COUNTED_AXES)
         crowding = settings.CLIMBS_PER_MODE * axes**2 * (2 * num_modes - 1) // 2
         lateness = settings.PATIENCE * (survey.num_rounds - num_given - survey.num_dry) * count
-        # A dear density is searched less, unless its modes keep coming.
-        wanted = xp.maximum(sizes.thrift * xp.maximum(crowding, settings.LEAST_CLIMBS), lateness)
+        # A dear density is searched less, unless its modes are many or keep coming.
+        thrift = xp.where(num_modes < settings.MOST_COUNTED_MODES, sizes.thrift, 1)
+        wanted = xp.maximum(thrift * xp.maximum(crowding, settings.LEAST_CLIMBS), lateness)
         is_short = survey.num_dry * count < xp.maximum(effort * wanted, least)
         return (survey.num_rounds < num_given) | is_short
 
