@@ -1,10 +1,13 @@
 """More everyday models, on simulated data: the kinds that the thirty lack.
 
-Each has the priors and the parametrisation that people write first. `TWINS` has another
-parametrisation of those on which NUTS would diverge, for their references.
+Each has the priors and the parametrisation that people write first. They have no exact answers, so
+this shows only which warn, how well they mix and what they cost. With --other-form, centred effects
+and walks are written non-centred: that is the same posterior, and must have the same evidence.
 """
 
 import functools
+import time
+import warnings
 from collections.abc import Callable
 
 import jax
@@ -13,6 +16,10 @@ import numpy as np
 import numpyro.distributions as dist
 from numpyro import deterministic, sample
 from scipy import special
+
+from benchmarks import workers
+from benchmarks.tables import failures, table
+from raptor_jax.interop.numpyro import sample_model
 
 Model = Callable[[bool], None]
 
@@ -166,5 +173,37 @@ _ALL: list[Model] = [
     *(crossed_logistic, crossed_normal, item_response, growth_curves, correlated_slopes),
     *(volatility, autoregressive_counts, trend_and_drift, mean_and_variance, latent_process),
 ]
-MODELS = {f"simulated-{x.__name__}": lambda _, x=x: x(True) for x in _ALL}
-TWINS = {f"simulated-{x.__name__}": functools.partial(lambda x, _: x(False), x) for x in _ALL}
+MODELS = {model.__name__: model for model in _ALL}
+
+
+def measure(name: str, centred: bool, seed: int) -> workers.Row:
+    warnings.simplefilter("ignore")
+    began = time.process_time()
+    result = sample_model(seed, functools.partial(MODELS[name], centred), progress=False)
+    return {
+        "seconds": time.process_time() - began,
+        "least effective size": float(np.nanmin(result._mixing.effective_size)),
+        "log Z": "{:.3f} ± {:.3f}".format(*result.log_evidence()),
+        "first warning": next(iter(result.warnings), None),
+    }
+
+
+def main(argv: list[str] | None = None) -> None:
+    parser = workers.parser_for("everyday.simulated", __doc__)
+    parser.add_argument("--models", nargs="+", choices=MODELS, default=list(MODELS))
+    parser.add_argument("--seeds", type=int, default=1)
+    parser.add_argument("--other-form", action="store_true")
+    options = parser.parse_args(argv)
+    tasks = [
+        {"name": name, "centred": not options.other_form, "seed": seed, "precision": "float64"}
+        for name in options.models
+        for seed in range(options.seeds)
+    ]
+    runs = workers.run_tasks("benchmarks.everyday.simulated", tasks, options)
+    header = ["name", "seed", "seconds", "least effective size", "log Z", "first warning"]
+    rows = ([run[key] for key in header] for run in runs if "failure" not in run)
+    print(table("Simulated models", header, rows) + failures(runs, header[:2]), end="")
+
+
+if __name__ == "__main__":
+    main()
