@@ -59,13 +59,18 @@ def report(runs: list[Row], precision: str, num_seeds: int) -> str:
     good = sum(row[1:3] == [f"{num_seeds}/{num_seeds}", 0] for row in rows)
     silent = sum(not _is_right(run) and not run["warnings"] for run in ours)
     ratios = np.array([row[-2] for row in rows])
+    finished = ratios[[row[5] is not None for row in rows]]
+    times = [
+        f" Time over NUTS's: {np.exp(np.nanmean(np.log(ratios))):.2f} as a geometric mean, and at "
+        f"most {np.nanmax(ratios):.2f}. Where NUTS finished, the mean is "
+        f"{np.exp(np.log(finished).mean()):.2f}."
+        for _ in finished[:1]
+    ]
     said = ([run["name"], run["seed"], sentence] for run in ours for sentence in run["warnings"])
     return (
         table(f"In {precision}", _HEADER, rows)
-        + f"Right and quiet in every seed: {good}. Runs that are wrong and silent: {silent}. "
-        + f"Time over NUTS's: {np.exp(np.nanmean(np.log(ratios))):.2f} as a geometric mean, "
-        + f"and at most {np.nanmax(ratios):.2f}. Where NUTS finished, the mean is "
-        + f"{np.exp(np.nanmean(np.log(ratios[[row[5] is not None for row in rows]]))):.2f}.\n\n"
+        + f"Right and quiet in every seed: {good}. Runs that are wrong and silent: {silent}."
+        + f"{''.join(times)}\n\n"
         + table("Warnings", ["posterior", "seed", "warning"], said)
     )
 

@@ -85,8 +85,8 @@ def _may_need_mixture(problem: Problem, modes: list[Mode]) -> bool:
     if problem.affords_mixture:
         return is_multimodal or roughness > settings.ROUGH
     is_possible = problem.dimension <= settings.DENSE_DIMENSION and not modes[0].maps.conditional
-    is_awkward = roughness > settings.NEEDS_FLOWS or problem.periods is not None
-    return is_possible and is_multimodal and is_awkward
+    is_curved = roughness > settings.NEEDS_FLOWS and problem.dimension <= settings.CURVED_DIMENSION
+    return is_possible and is_multimodal and (is_curved or problem.periods is not None)
 
 
 def _serves(problem: Problem, frozen: Frozen, first: Mode) -> bool:

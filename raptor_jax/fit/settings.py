@@ -133,6 +133,7 @@ CHEAP = 4e3  # about a microsecond: below it, a run's time is compilation and bo
 PRICE_PER_AXIS = 20  # the sampler's own work on each coordinate
 USUAL_COMPONENTS = 16  # of a mixture, each of which costs d^2 at every step
 MIXTURE_PRICE = 3e4  # of a call and those components: the mixture then takes a few seconds
+CURVED_DIMENSION = 64  # above this, its rounds take minutes, and follow a bend no better than maps
 DENSE_DIMENSION = 128  # above this, a dense component takes too many draws to be fitted at all
 
 # Burn-in.
