@@ -2,12 +2,15 @@
 
 import statistics
 
+from raptor_jax.engine.options import Options
+from raptor_jax.target.target import Target
+
 from benchmarks import cases
 from benchmarks.measures import timed
 from benchmarks.tables import failures, table
 from benchmarks.workers import Row, parser_for, run_tasks
-from raptor_jax.driver.inputs import read_domain
-from raptor_jax.driver.job import Job
+from raptor_jax.engine.job import Job
+from raptor_jax.target.inputs import read_domain
 
 REPEATS = 7
 
@@ -18,7 +21,7 @@ def measure(target: str) -> Row:
     case.sample(0)
 
     def trace() -> None:
-        Job.of(0, case.logdensity_fn, domain, args=case.args, num_chains=128)
+        Job.of(0, Target.of(case.logdensity_fn, domain, case.args), Options())
 
     pairs = [(timed(trace)[1], timed(case.sample, seed)[1]) for seed in range(REPEATS)]
     tracing, warm = map(statistics.median, zip(*pairs, strict=True))

@@ -18,9 +18,10 @@ from benchmarks.judging import judge
 from benchmarks.measures import root_mean_square
 from benchmarks.tables import failures, table
 from benchmarks.workers import Row, parser_for, run_tasks
-from raptor_jax.driver import compiling, hosted
-from raptor_jax.driver.programs import Course
+from raptor_jax.draw import chains as sending
+from raptor_jax.engine.programs import Course
 from raptor_jax.fit import plan
+from raptor_jax.target import compiling
 
 NUM_DRAWS = 2**17
 
@@ -50,8 +51,8 @@ def counting() -> Iterator[collections.Counter]:
     with (
         mock.patch.object(plan, "from_ordinary_starts", counted_burn_in),
         mock.patch.object(compiling, "fetch", counted_fetch),
-        mock.patch.object(hosted, "fetch", counted_fetch),
-        mock.patch("raptor_jax.driver.binding.run_batches", counted_batches),
+        mock.patch.object(sending, "fetch", counted_fetch),
+        mock.patch("raptor_jax.engine.binding.run_batches", counted_batches),
     ):
         yield counts
 

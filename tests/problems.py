@@ -6,17 +6,19 @@ All of them go through one function, so that the tests of the stages share its c
 import jax
 import jax.numpy as jnp
 import numpy as np
+from raptor_jax.engine.options import Options
+from raptor_jax.target.target import Target
 
 import raptor_jax as rj
 from raptor_jax.base import streams
-from raptor_jax.driver.binding import bind
-from raptor_jax.driver.inputs import read_domain
-from raptor_jax.driver.job import Job
+from raptor_jax.engine.binding import bind
+from raptor_jax.engine.job import Job
 from raptor_jax.fit.mixture.seeding import first_fit
 from raptor_jax.fit.mixture.state import Components, Particles, first_steps
 from raptor_jax.fit.search.starts import probe
 from raptor_jax.fit.search.survey import Survey, search
 from raptor_jax.mixture.student import StudentMixture
+from raptor_jax.target.inputs import read_domain
 
 KEY = streams.key_words(0)
 MAX_MODES = 3
@@ -50,8 +52,8 @@ def _problem(shape, weights, means, covariances):
     heights = np.where(rows == np.arange(MAX_MODES), heights[rows], -1e30)
     args = np.int32(shape), heights, np.asarray(means, float)[rows], whitening[rows]
     domain = read_domain(np.zeros(2), None, None, None)
-    job = Job.of(0, logdensity_fn, domain, args=args, num_chains=128)
-    return bind(job, job.data, lambda _, program, inputs: jax.device_get(program(*inputs)), True)
+    job = Job.of(0, Target.of(logdensity_fn, domain, args), Options())
+    return bind(job, lambda _, program, inputs: jax.device_get(program(*inputs)), True)
 
 
 def mixture_of(weights, means, scales=1.0):

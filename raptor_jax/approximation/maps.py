@@ -152,14 +152,14 @@ class Maps(NamedTuple):
         return softmax(finite_or_lowest(terms + np.log(self.weights)[:, None]))
 
     def mixture(self) -> Mixture:
-        """Gaussians with the maps' means and covariances but for any funnel, as NumPy arrays."""
+        """Gaussians with the maps' means and covariances but for any funnel."""
         roots, means = self.full_roots, self.centres
         if self.quantiles is not None:
             chances = np.exp(-(warps.knots(self.quantiles.shape[2] - 1) ** 2) / 2)
             chances = (chances / chances.sum()).astype(means.dtype)
             middles = (self.quantiles @ chances)[..., None]
             means = means + (roots @ middles)[..., 0]
-            roots = roots * np.sqrt((self.quantiles - middles) ** 2 @ chances)[:, None]
+            roots = roots * ((self.quantiles - middles) ** 2 @ chances)[:, None] ** 0.5
         if self.wells is not None:
             means, roots = means @ self.wells.frame.T, self.wells.frame @ roots
         return Mixture(self.weights, means, roots @ roots.mT)

@@ -73,6 +73,12 @@ def fold(key: Array, index: Array) -> Array:
     return np.concatenate(threefry((key[0], key[1]), counter[:1], counter[1:]))
 
 
+def split(key: Array, count: int) -> Array:
+    """So many independent keys, in one kernel where each `fold` would take several."""
+    counter = namespace(key).arange(count, dtype=np.uint32)
+    return stored(namespace(key).stack(threefry((key[0], key[1]), counter + 1, counter), 1))
+
+
 def to_uniform(words: tuple[Array, Array], dtype: Any) -> Array:
     """Uniform numbers strictly inside (0, 1), symmetric about one half."""
     # Unless they are stored, XLA copies the cipher into every kernel that reads them, and compiling

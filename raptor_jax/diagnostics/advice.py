@@ -10,7 +10,7 @@ from raptor_jax.diagnostics.combinations import WellFigures
 from raptor_jax.diagnostics.evidence import Evidence
 from raptor_jax.diagnostics.mixing import Mixing
 from raptor_jax.diagnostics.weighted import Reliability
-from raptor_jax.fit.outcome import Notes
+from raptor_jax.fit.outcome import CARRIED, REFITTED, STALE, Notes
 from raptor_jax.space.layout import Layout
 
 _MAX_RHAT = 1.05
@@ -28,6 +28,7 @@ _SURE, _LEAST_RISE = 5.0, 0.25  # a rise in log density: in standard errors, and
 _MAX_EVIDENCE_ERROR = 0.2
 _USUAL_DRAWS, _SHORT_EXCESS = 1000, 10  # the default; beyond an R-hat of 1.4, chains may be stuck
 _LONG_ENOUGH = 50  # draws of a chain, for a verdict on it
+_MORE_TIME = "The time ran out: raise max_seconds."
 _USE_FLOAT64 = 'switch on float64 with jax.config.update("jax_enable_x64", True).'
 
 
@@ -104,6 +105,7 @@ def with_honest_evidence(figures: Figures, shape: tuple[int, ...]) -> Figures:
     is_frozen, is_rare, is_high = (flags.any() for flags in _is_unmixed(figures, shape))
     is_unsound = is_frozen | is_rare | figures.is_rising | (is_high & (shape[1] >= _LONG_ENOUGH))
     is_unsound |= figures.share_uncovered > _MAX_UNCOVERED
+    is_unsound |= figures.notes.warmth == STALE
     error = namespace(figures).where(is_unsound, np.inf, figures.evidence.error)[()]
     return figures._replace(evidence=figures.evidence._replace(error=error))
 
@@ -118,9 +120,10 @@ def advise(figures: Figures, layout: Layout, shape: tuple[int, int]) -> list[str
     causes = [*_on_density(figures, layout), *advise_on_search(notes, layout)]
     causes += _on_precision(figures, layout)
     if reliability is not None:
-        return [*causes, *_on_budget(figures.notes, reliability)]
+        has_values = np.isfinite(figures.parameters.mean[-1])
+        return [*causes, *(_on_budget(figures.notes, reliability) if has_values else ())]
     if figures.is_rising and not notes.is_flat.any():
-        causes = []  # they were all judged at draws that are not from the target
+        causes = list(_on_warm_start(notes))  # the rest were judged at draws not from the target
     else:
         causes += _on_coverage(figures)
     if not (failure := " ".join(_on_failure(figures, layout, shape))):
@@ -131,6 +134,8 @@ def advise(figures: Figures, layout: Layout, shape: tuple[int, int]) -> list[str
 def _remedy(figures: Figures, layout: Layout, shape: tuple[int, int], has_cause: bool) -> str:
     if has_cause:
         return "The next warning gives the likely cause."
+    if figures.notes.is_late:
+        return _MORE_TIME
     # R-hat squared, less one, falls as one over the length of chains that are merely short.
     is_frozen, is_rare, _ = _is_unmixed(figures, shape)
     excess = np.nanmax(figures.parameters.rhat**2 - 1, initial=0) / (_MAX_RHAT**2 - 1)
@@ -151,7 +156,10 @@ def _on_budget(notes: Notes, reliability: Reliability) -> Iterator[str]:
         f"only {int(notes.num_dry)} climbs in a row found nothing new, so modes may be "
         "missing": notes.is_exhausted,
     }
-    if reasons := [reason for reason, is_met in faults.items() if is_met]:
+    reasons = [reason for reason, is_met in faults.items() if is_met]
+    if reasons and notes.is_late:
+        yield f"{int(cap):,} calls are too few for this problem: {'; '.join(reasons)}. {_MORE_TIME}"
+    elif reasons:
         least = _LEAST_BUDGET * len(notes.is_flat)
         suggested = int(max(_MORE_BUDGET * cap, least))
         yield (
@@ -212,10 +220,22 @@ def advise_on_search(notes: Notes, layout: Layout) -> Iterator[str]:
             f"{left_out:.1%} of the mass was left out of the mixture. Chains may never "
             "cross to it, so the weights reflect the starts. Raise num_components."
         )
-    if is_exhausted:
+    yield from _on_warm_start(notes)
+    if is_exhausted and notes.is_late:
+        yield f"The search was cut short, so modes may be missing. {_MORE_TIME}"
+    elif is_exhausted:
         yield (
             "The search was still finding new modes when it reached its limit, so some are "
             "probably missing. Raise effort."
+        )
+
+
+def _on_warm_start(notes: Notes) -> Iterator[str]:
+    if notes.warmth == STALE:
+        yield (
+            "The fit from warm_start no longer serves: a mode has changed its shape, or a new one "
+            "has appeared. Under jax.jit or jax.vmap no full warm-up can take over, so repeat this "
+            "fit outside them, or without warm_start."
         )
 
 
@@ -226,6 +246,10 @@ def describe_search(notes: Notes) -> Iterator[str]:
     the time.
     """
     climbs, dry = int(notes.num_climbs), int(notes.num_dry)
+    if notes.warmth == CARRIED:
+        yield "Warm start: the earlier fit was carried over."
+    elif notes.warmth == REFITTED:
+        yield "Warm start: the earlier fit was not carried over, and a full one began at its modes."
     if dry > 0:
         yield (
             f"Search: {climbs:,} climbs, and no new mode in the last {dry:,}. A mode whose basin "
@@ -277,7 +301,7 @@ def _on_coverage(figures: Figures) -> Iterator[str]:
         yield (
             f"The mixture does not cover the target: {figures.share_uncovered:.1%} of the draws "
             "lie where it is far too thin, and more mass may lie beyond them, which no error "
-            "shows. Raise effort to 4 or more."
+            f"shows. {_MORE_TIME if figures.notes.is_late else 'Raise effort to 4 or more.'}"
         )
 
 
@@ -313,12 +337,14 @@ def _on_accuracy(
     if (is_low := ((found.deviation > 0) | (count == 1)) & (sizes < _MIN_SIZE)).any():
         yield (
             f"The effective sample size is below {_MIN_SIZE} for "
-            f"{_listed(names, is_low, -sizes, '.0f')}. Raise num_draws."
+            f"{_listed(names, is_low, -sizes, '.0f')}. "
+            + (_MORE_TIME if figures.notes.is_late else "Raise num_draws.")
         )
     # With one mode the draws do not rest on the fit, and the evidence's own error says the rest.
     has_modes = (figures.modes.mean > _MIN_WEIGHT).sum() > 1
     if figures.evidence.error > _MAX_EVIDENCE_ERROR and has_modes and not has_cause:
         yield (
             f"The mixture fits the target poorly: the log evidence has an error of "
-            f"{figures.evidence.error:.2g}, and mode weights may be off too. Raise effort."
+            f"{figures.evidence.error:.2g}, and mode weights may be off too. "
+            + (_MORE_TIME if figures.notes.is_late else "Raise effort.")
         )

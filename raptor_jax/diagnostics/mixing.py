@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from raptor_jax.base.backend import Array, count_labels, divide, namespace, one_hot
-from raptor_jax.space.periodic import wrap
+from raptor_jax.space.periodic import circular_centres, wrap
 
 _MIN_STRETCHES = 32
 _BLOCK = 2**18  # numbers handled at once, so that draws on disk need not fit in memory
@@ -60,17 +60,22 @@ def _compare(means: Array, squares: Array, lengths: np.ndarray) -> Mixing:
     return Mixing(mean, xp.sqrt(within + between), xp.sqrt(between / count), rhat, size)
 
 
-def mixing(draws: Float[Array, "chain draw quantity"]) -> Mixing:
-    """Split R-hat (Gelman and Rubin, 1992) and the effective size from batch means."""
+def mixing(draws: Float[Array, "chain draw quantity"], periods: Array = None) -> Mixing:
+    """Split R-hat (Gelman and Rubin, 1992) and the effective size from batch means.
+
+    A quantity with a period is unrolled about its circular mean.
+    """
     xp, stretches = namespace(draws), _stretches(draws.shape)
-    origin = _widened(draws[:1, :1])
-    unit = abs(_widened(draws[:, :: max(draws.shape[1] // 8, 1)]) - origin).max((0, 1))
+    origin, some = _widened(draws[:1, :1]), _widened(draws[:, :: max(draws.shape[1] // 8, 1)])
+    if periods is not None:
+        origin = circular_centres(some.reshape(-1, len(periods)).T, periods)[None, None]
+    unit = abs(some - origin).max((0, 1))
     unit = xp.where(unit > 0, unit, 1)
     means, squares = [], []
     for start, stop in stretches:
         first = second = 0.0
         for block in blocks(draws, start, stop):
-            values = (draws[:, block] - origin) / unit[None, None]
+            values = wrap((draws[:, block] - origin).mT, periods).mT / unit[None, None]
             first += xp.einsum("cnq->cq", values)
             second += xp.einsum("cnq,cnq->cq", values, values)
         means.append(first / (stop - start))

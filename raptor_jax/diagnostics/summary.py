@@ -5,12 +5,19 @@ from collections.abc import Iterable
 import numpy as np
 
 COLUMNS = ("mean", "sd", "q5", "median", "q95", "mcse_mean", "ess_bulk", "ess_tail", "r_hat")
+_LEAST_LENGTH = 200  # of a row, for its autocorrelation; and the few draws left over do not matter
 
 
 def summarize(parameters: Iterable[np.ndarray]) -> dict[str, np.ndarray]:
     """`COLUMNS` for arrays of shape (chain, draw), taken one at a time."""
     rows = np.array([_row(np.asarray(draws, np.float64)) for draws in parameters])
     return dict(zip(COLUMNS, rows.T, strict=True))
+
+
+def as_chains(values: np.ndarray, most: int) -> np.ndarray:
+    """Some of the draws, chain by chain, as rows of one length: neighbours stay neighbours."""
+    count = min(max(len(values) // _LEAST_LENGTH, 1), most)
+    return values[: len(values) // count * count].reshape(count, -1)
 
 
 def _row(draws: np.ndarray) -> list[float]:

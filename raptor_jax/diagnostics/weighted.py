@@ -1,6 +1,6 @@
 """Errors for weighted points, and equal draws from them."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -8,6 +8,7 @@ from jaxtyping import Float, Int
 from raptor_jax.base import streams
 from raptor_jax.base.backend import Array, count_labels, divide, resample
 from raptor_jax.diagnostics.mixing import Mixing
+from raptor_jax.space.periodic import unrolled
 
 FAR_SHARE = 1e-3
 """The points at which their proposal is lowest are not near the draws."""
@@ -62,8 +63,8 @@ class Reliability(NamedTuple):
     unseen: Array
     """As in `fit.budget.answer.Answer`."""
     cap: Array
-    quarters: Quarters
-    """Of each draw."""
+    quarters: Any
+    """The `Quarters` of each draw, unless the result was traced."""
 
 
 def shares(
@@ -77,10 +78,13 @@ def shares(
     return Mixing(means, deviations, errors, np.nan * means, divide(deviations, errors) ** 2)
 
 
-def moments(draws: Float[Array, "chain draw quantity"], reliability: Reliability) -> Mixing:
+def moments(
+    draws: Float[Array, "chain draw quantity"], reliability: Reliability, periods: Array = None
+) -> Mixing:
     """Even draws can give a mean more exactly than their effective size suggests."""
     rows, count = [], draws.shape[0] * draws.shape[1]
-    for column in np.moveaxis(draws, 2, 0):
+    for index, column in enumerate(np.moveaxis(draws, 2, 0)):
+        column = column if periods is None else unrolled(column, periods[index])
         mean = column.mean(dtype=float)
         offsets = column.astype(float) - mean
         rows.append((mean, offsets.std(), reliability.quarters.error_of_sum(offsets / count)))

@@ -1,1 +1,1 @@
-"""`sample`, its `Result`, input checks, progress and checkpoints: the only side effects."""
+"""`sample`: which way a run goes, and its checkpoints."""

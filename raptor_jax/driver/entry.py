@@ -1,24 +1,20 @@
 """`sample`: the one call."""
 
 import os
-import warnings
 from collections.abc import Callable
 from typing import Any
 
 from jax.sharding import Mesh
 from jaxtyping import PRNGKeyArray
 
-from raptor_jax.base import checks
 from raptor_jax.base.backend import Tree, without_derivatives
-from raptor_jax.diagnostics.advice import SamplingWarning
-from raptor_jax.driver.budget.running import sample_within_budget
-from raptor_jax.driver.derivatives import fixed_bounds, with_evidence_gradient
-from raptor_jax.driver.hosted import sample_hosted
-from raptor_jax.driver.inputs import read_domain
-from raptor_jax.driver.job import Job
-from raptor_jax.driver.priors import read_prior_domain
-from raptor_jax.driver.result import Result, placed, with_rest, without_prior
-from raptor_jax.driver.traced import sample_traced
+from raptor_jax.driver.running import run
+from raptor_jax.engine.options import Options
+from raptor_jax.result.result import Result
+from raptor_jax.target.derivatives import fixed_bounds
+from raptor_jax.target.inputs import read_domain
+from raptor_jax.target.priors import read_prior_domain
+from raptor_jax.target.target import Target
 
 
 def sample(
@@ -41,6 +37,8 @@ def sample(
     mesh: Mesh | None = None,
     prior: Any = None,
     max_evaluations: int | None = None,
+    warm_start: Result | None = None,
+    max_seconds: float | None = None,
 ) -> Result:
     """Find the modes of a density, weigh them, and draw from it.
 
@@ -80,6 +78,11 @@ def sample(
         max_evaluations: a hard cap on the calls to `logdensity_fn`, with a gradient counted as
             three. No chains run: all the calls go into weighted points, from which the draws are
             resampled. Use it for a costly density in up to about 20 dimensions.
+        warm_start: an earlier result of the same structure, such as one from before new data came.
+            Its fit is carried over if it still serves; if not, a full one begins at its modes.
+        max_seconds: a limit on the wall time, compilation included. Warm-up hurries, and there may
+            be fewer than `num_draws` draws. With too little time for chains, weighted points are
+            used as under `max_evaluations`. The draws then depend on the machine's speed.
 
     Example:
         >>> def logdensity_fn(x):
@@ -91,48 +94,21 @@ def sample(
         >>> result.modes().weights.round(2).tolist()
         [0.7, 0.3]
     """
-    position, starts = map(without_derivatives, (position, starts))
-    where = position, fixed_bounds(bounds), starts, periodic
-    domain = read_domain(*where) if prior is None else read_prior_domain(prior, *where)
-    job = Job.of(
-        key,
-        logdensity_fn,
-        domain,
-        args=args,
-        has_aux=has_aux,
+    options = Options(
         num_chains=num_chains,
         num_draws=num_draws,
         thin=thin,
         num_components=num_components,
         effort=effort,
-        mesh=mesh,
         max_evaluations=max_evaluations,
+        max_seconds=max_seconds,
+        warm_start=warm_start,
+        progress=progress,
+        checkpoint=checkpoint,
+        mesh=mesh,
     )
-    return placed(perform(job, progress, checkpoint))
-
-
-def perform(job: Job, progress: bool, checkpoint: str | os.PathLike | None) -> Result:
-    """Run on the host, or inside the caller's trace. Warnings point to the caller's caller."""
-    if job.has_budget and (job.is_traced or job.mesh is not None):
-        raise ValueError(
-            "max_evaluations counts calls on the host, so it cannot be used with a mesh, or under "
-            "jax.jit or jax.vmap. Call sample outside, and spread a black box over a pool."
-        )
-    if checkpoint is None or job.has_budget:
-        remedy = "Keep fewer draws" + (
-            "." if job.has_budget else " with a larger thin, or pass checkpoint."
-        )
-        checks.check_memory(
-            job.num_bytes, remedy, (job.mesh.size if job.mesh else 1) * job.is_traced
-        )
-    elif job.is_traced:
-        raise ValueError(
-            f"Under jax.jit or jax.vmap, sample cannot use checkpoint, but got {checkpoint!r}. "
-            "Save the result yourself, or call sample outside."
-        )
-    run = sample_within_budget if job.has_budget else sample_hosted
-    result = sample_traced(job) if job.is_traced else run(job, progress, checkpoint)
-    for sentence in [] if job.is_traced else result.warnings:
-        warnings.warn(sentence, SamplingWarning, stacklevel=3)
-    result = with_evidence_gradient(result, job.density)
-    return with_rest(without_prior(result) if job.has_prior else result, job.domain.rest)
+    position, starts = map(without_derivatives, (position, starts))
+    where = position, fixed_bounds(bounds), starts, periodic
+    domain = read_domain(*where) if prior is None else read_prior_domain(prior, *where)
+    target = Target.of(logdensity_fn, domain, args, has_aux, options.max_evaluations)
+    return run(key, target, options)

@@ -6,12 +6,17 @@ import numpy as np
 from jaxtyping import Bool, Float, UInt8
 
 from raptor_jax.base.backend import Array
+from raptor_jax.fit import settings
 from raptor_jax.fit.labelling.modes import Partition
 from raptor_jax.fit.problem import Problem
 from raptor_jax.fit.search.starts import Probe
 from raptor_jax.fit.search.survey import Survey
 from raptor_jax.fit.tails import cut_off, flat_directions
 from raptor_jax.samplers.state import State
+from raptor_jax.samplers.transported import transport_of
+
+COLD, CARRIED, REFITTED, STALE = range(4)
+"""Of a warm start: there was none; it served; it gave way to a full fit; it should have."""
 
 
 class Notes(NamedTuple):
@@ -32,6 +37,9 @@ class Notes(NamedTuple):
     """The coordinates in which mass may lie where the precision has run out."""
     gradient_fault: UInt8[Array, " byte"] = np.zeros(0, np.uint8)
     """Why the density's gradient was of no use, in UTF-8, since a result holds only arrays."""
+    is_late: Array = np.False_
+    """Whether `max_seconds` cut anything short."""
+    warmth: Array = np.int32(COLD)
 
     def with_gradient_fault(self, reason: str) -> "Notes":
         return self._replace(gradient_fault=np.frombuffer(reason.encode(), np.uint8))
@@ -60,3 +68,12 @@ class Frozen(NamedTuple):
     cost: Array
     chain_ratios: Float[Array, "chain n"] = None
     """If the proposals' ratios include the work of flows, the same at draws from p."""
+
+    @property
+    def num_modes(self) -> int:
+        transport = transport_of(self.state)
+        weights = (transport.maps if transport else self.state.mixture).weights
+        return len(set(self.partition.groups[weights > settings.LEAST_MODE].tolist()))
+
+    def noting(self, **notes: Array) -> "Frozen":
+        return self._replace(notes=self.notes._replace(**notes))

@@ -80,7 +80,7 @@ def _for_mixture(survey: Survey | None, first: Mode | None) -> Survey | None:
 def _may_need_mixture(problem: Problem, modes: list[Mode]) -> bool:
     """It parts modes that touch, and follows curved ones. Maps jump poorly between rough modes."""
     roughness, is_multimodal = max(mode.roughness for mode in modes), len(modes) > 1
-    if modes[0].maps.wells is not None:
+    if modes[0].maps.wells is not None or problem.watch.is_late():
         return False
     if problem.affords_mixture:
         return is_multimodal or roughness > settings.ROUGH

@@ -10,7 +10,7 @@ from types import ModuleType
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 
 from raptor_jax.base.backend import Array, finite_or_lowest
 from raptor_jax.fit import settings
@@ -19,19 +19,19 @@ from raptor_jax.fit.settings import Sizes
 from raptor_jax.samplers.state import State
 from raptor_jax.samplers.transported import transport_of
 from raptor_jax.space.bounds import Space
+from raptor_jax.target.hints import Hints
 
 
-class Hints(NamedTuple):
-    """Where the user pointed, on the unconstrained scale."""
+class Watch(NamedTuple):
+    """What passes between a fit and whoever waits for it.
 
-    centre: Float[Array, " d"]
-    spread: Float[Array, " d"]
-    starts: Float[Array, "d n"]
-    """Each of these is climbed from."""
-    is_prior: Bool[Array, " d"]
-    """Where the centre and spread are a prior's: a logistic's in a box, and else a Gaussian's."""
-    limits: Float[Array, "2 d"]
-    """Below and above these, positions can no longer be told apart."""
+    Attributes:
+        is_late: whether time is short, so that each stage should end as soon as it can.
+        on_modes: hears how many modes have been found so far.
+    """
+
+    is_late: Callable[[], bool] = lambda: False
+    on_modes: Callable[[int], None] = lambda count: None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -63,6 +63,7 @@ class Problem:
     price: float = 0.0
     has_solver: bool = False
     num_drawn: int = 0
+    watch: Watch = dataclasses.field(default_factory=Watch)
 
     @property
     def dimension(self) -> int:
@@ -93,6 +94,10 @@ class Problem:
         hints = self.hints._replace(starts=np.hstack([own, drawn]))
         sizes = dataclasses.replace(self.sizes, thrift=thrift)
         return dataclasses.replace(self, sizes=sizes, hints=hints, num_drawn=drawn.shape[1])
+
+    def with_starts(self, starts: Float[Array, "d n"]) -> "Problem":
+        starts = self.xp.concatenate([starts.astype(self.dtype), self.hints.starts], 1)
+        return dataclasses.replace(self, hints=self.hints._replace(starts=starts))
 
     def within_reach(self, starts: Float[Array, "d n"]) -> Float[Array, "d n"]:
         """Far out, an adaptive solver takes its most steps, and a population waits for its slowest.

@@ -127,7 +127,7 @@ ALONG_RIDGE = 0.3  # coordinates with a smaller part in a flat direction are not
 FARTHEST_LIMIT = 35.0  # of precision, on the unconstrained scale: any farther is next to zero
 LIMIT_STEP = 2.0  # inwards from it, over which the density's rise is measured
 
-# A density's price is the operations in one call: see `driver.tracing.pricing`.
+# A density's price is the operations in one call: see `target.tracing.pricing`.
 HOST_PRICE = 8e3  # of stepping a climb from the host, through a map
 CHEAP = 4e3  # about a microsecond: below it, a run's time is compilation and bookkeeping
 PRICE_PER_AXIS = 20  # the sampler's own work on each coordinate
@@ -215,6 +215,16 @@ TOPS_PER_AXIS = 4  # enough to tell which coordinates move together
 WELL_GAP, WELL_RADIUS, WELL_REACH = 2.5, 3.0, 30.0  # between wells; of a floor; of a slice about it
 MOST_WELLS, WELL_POINTS = 16, 256  # along one axis; and those in the slice that looks for them
 LEAST_DRAG = 0.05  # a coordinate that moves less with another is left alone
+
+# A warm start.
+SEEDS, MOST_SEED_NUMBERS = 2048, 2**23  # old draws that a result keeps, or more in many dimensions
+SEEDS_PER_TERM, LEAST_SEEDS = 6, 128  # of a mode's regression; and enough to weigh it to a tenth
+CARRYING_STEPS, CARRYING_BACKTRACK = 8, 0.3  # a Gaussian mode needs two, however far it has moved
+LEAST_PRECISION = 0.25  # of the old: a step that widens a mode further is guessing
+APART, NEARING = 8.0, 0.75  # modes nearer than this, and than this share of before, may have merged
+WARM_POPULATION, WARM_ROUNDS = 32, 4  # of climbs: one round meets a basin that draws 1 start in 10
+WARM_SHARE = 0.15  # of the old warm-up's calls, or of a budget, within which more rounds must fit
+WARM_EVIDENCE = 0.25  # of the usual draws from q, for an error about half as large again
 
 # A run within a budget. Shares are of all its calls.
 ROUND_SHARE = 0.01  # a ridge is followed a step in each round, so many small ones are best
@@ -305,6 +315,12 @@ class Sizes:
         first = self.slots(1)
         size = first if self.dimension < 4 or self.effort >= 4 else self.slots(first + 1)
         return dataclasses.replace(self, num_components=size, is_traced=True)
+
+    def narrowed(self, unit: int) -> "Sizes":
+        """For a warm start, whose calls a whole population would mostly waste."""
+        unit = math.lcm(unit, 2)
+        population = min(-(-WARM_POPULATION // unit) * unit, self.population)
+        return dataclasses.replace(self, population=population)
 
     @property
     def length(self) -> int:
@@ -422,6 +438,11 @@ class Sizes:
     def draw_work(self) -> float:
         """The most calls between two kept draws."""
         return max(32 * self.effort, 1) * self.thrift
+
+
+def num_seeds(dimension: int) -> int:
+    wanted = 2 * SEEDS_PER_TERM * (2 * dimension + 1)
+    return max(min(wanted, MOST_SEED_NUMBERS // dimension), SEEDS)
 
 
 def most_stretches(dimension: int, num_modes: int) -> int:

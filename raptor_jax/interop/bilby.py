@@ -11,12 +11,15 @@ from bilby.core.likelihood import _safe_likelihood_call
 from bilby.core.sampler import base_sampler
 from bilby.core.utils import logger, random
 
-from raptor_jax.driver.callbacks import black_box
-from raptor_jax.driver.checkpoints import files, schema
+from raptor_jax.driver.checkpoints import files
+from raptor_jax.driver.checkpoints.reading import load
 from raptor_jax.driver.entry import sample
-from raptor_jax.driver.result import Result
+from raptor_jax.result import schema
+from raptor_jax.result.result import Result
 from raptor_jax.space.priors.cube import UnitCube
+from raptor_jax.target.callbacks import black_box
 
+_PASSED_ON = "effort", "num_components", "max_seconds", "mesh", "progress"
 _CALLS_PER_PARAMETER = 10_000  # the default budget: enough for a few curved modes
 _CHECKING_CALLS = 2  # that bilby makes before any sampler starts
 _CONSTRAINT_ERROR = 0.005  # of bilby's estimate of the share of the prior that constraints allow
@@ -43,7 +46,8 @@ class RaptorJax(base_sampler.Sampler):
         check_point: save to the folder `raptor_jax_<label>` in `outdir` as the run goes.
         resume: go on from that folder, under the same or a larger budget. If not, it is emptied.
         pool: anything with a `map` method, in place of the processes that `npool` starts.
-        effort, num_components, progress: as in `rj.sample`.
+        warm_start: the path of an earlier run's folder, or an `rj.Result`, to begin from its fit.
+        effort, num_components, max_seconds, mesh, progress: as in `rj.sample`.
     """
 
     sampler_name = external_sampler_name = "raptor_jax"
@@ -57,6 +61,9 @@ class RaptorJax(base_sampler.Sampler):
         "effort": 1.0,
         "num_components": None,
         "progress": True,
+        "max_seconds": None,
+        "warm_start": None,
+        "mesh": None,
     }
     cached_result: Any
 
@@ -65,13 +72,13 @@ class RaptorJax(base_sampler.Sampler):
         return math.nan
 
     def _check_cached_result(self, result_class: Any = None) -> None:
-        """A finished result does not answer a call with another budget."""
+        """A finished result does not answer a call with another budget; nor does a timed one."""
         self.kwargs["max_evaluations"] = self.kwargs["max_evaluations"] or (
             _CALLS_PER_PARAMETER * self.ndim
         )
         super()._check_cached_result(result_class)
         old = getattr(self.cached_result, "sampler_kwargs", None) or {}
-        if old.get("max_evaluations") != self.kwargs["max_evaluations"]:
+        if old.get("max_evaluations") != self.kwargs["max_evaluations"] or old.get("max_seconds"):
             self.cached_result = None
 
     def write_current_state(self) -> None:
@@ -91,6 +98,7 @@ class RaptorJax(base_sampler.Sampler):
             parts = self.likelihood, None, keys, self.use_ratio, self.parameters
             setting = base_sampler._SamplingContainer(*parts)
         folder = self._folder() if options["check_point"] else None
+        earlier = options["warm_start"]
         admits = self._admits if self.constraint_parameter_keys else None
         try:
             with jax.enable_x64(True):
@@ -101,12 +109,14 @@ class RaptorJax(base_sampler.Sampler):
                     periodic=np.array([self.priors[key].boundary == "periodic" for key in keys]),
                     max_evaluations=options["max_evaluations"] - _CHECKING_CALLS,
                     checkpoint=folder,
-                    **{name: options[name] for name in ("effort", "num_components", "progress")},
+                    **{name: options[name] for name in _PASSED_ON},
+                    warm_start=load(earlier) if isinstance(earlier, str | Path) else earlier,
                 )
                 return self._described(found)
         finally:
             self._close_pool()
-            options["pool"] = None  # the options are saved with the result
+            # The options are saved with the result.
+            options.update(pool=None, mesh=None, warm_start=None)
 
     def _transform(self, unit: np.ndarray) -> np.ndarray:
         return np.hstack(self.prior_transform(unit)).astype(float)

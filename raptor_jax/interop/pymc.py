@@ -1,5 +1,6 @@
 """`sample_model`: `sample` for a PyMC model."""
 
+import functools
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -11,13 +12,13 @@ from jaxtyping import PRNGKeyArray
 from raptor_jax.base import streams
 from raptor_jax.base.backend import Array, is_traced
 from raptor_jax.base.extras import import_extra
-from raptor_jax.driver.arviz import Description
-from raptor_jax.driver.entry import perform
-from raptor_jax.driver.inputs import Domain, read_domain
-from raptor_jax.driver.job import Job
-from raptor_jax.driver.result import Result, placed, transformed
+from raptor_jax.driver.running import run
 from raptor_jax.interop.options import read_options
+from raptor_jax.result.description import Description
+from raptor_jax.result.result import Result
 from raptor_jax.space.layout import batch_size
+from raptor_jax.target.inputs import Domain, read_domain
+from raptor_jax.target.target import Target, Variables
 
 pymc = import_extra("pymc", "pymc")
 pytensor = import_extra("pytensor", "pymc")
@@ -50,14 +51,11 @@ def sample_model(
         starts: more places to search from: values of free variables, with a leading axis.
             Variables that are left out are drawn from the prior.
         **options: `num_chains`, `num_draws`, `thin`, `num_components`, `effort`,
-            `max_evaluations`, `progress`, `checkpoint` and `mesh`, as in `rj.sample`.
+            `max_evaluations`, `max_seconds`, `warm_start`, `progress`, `checkpoint` and `mesh`, as
+            in `rj.sample`.
     """
-    options, progress, checkpoint = read_options(options, "Leave {name} out.")
+    read = read_options(options, "Leave {name} out.")
     model, words = _checked(model), streams.key_words(key)
-    if is_traced(words):
-        raise TypeError(
-            "A PyMC model cannot be sampled under jax.jit or jax.vmap. Call it outside."
-        )
     shown = pymc.util.get_default_varnames(model.unobserved_value_vars, include_transformed=False)
     outputs = [model.logp(), model.logp(jacobian=False), *shown]
     evaluate, free = _jaxified(model, outputs), {variable.name for variable in model.free_RVs}
@@ -68,15 +66,28 @@ def sample_model(
         latent = {name: named.pop(name) for name in free}
         return value, (latent, named, log_joint)
 
+    def place(values: Values) -> Values:
+        return logdensity_fn(values)[1][0]
+
     given = {name: np.asarray(value) for name, value in (starts or {}).items()}
+    improper = tuple(rv.name for rv in model.free_RVs if _is_flat(rv))
+    periods = {rv.name: 2 * np.pi for rv in _angles(model)}
+    variables = Variables(place, functools.partial(_describe, model), improper, periods)
+    # PyMC draws from the prior on the host, which cannot read a traced key.
+    seed = np.zeros(2, np.uint32) if is_traced(words) else words
     with jax.enable_x64(pytensor.config.floatX == "float64"):
-        domain = _domain(model, model.initial_point(0), _starts(model, words, given))
+        domain = _domain(model, model.initial_point(0), _starts(model, seed, given))
         domain = domain.with_drawn(list(given.values()))
-        job = Job.of(words, logdensity_fn, domain, has_aux=True, **options)
-        result = perform(job, progress, checkpoint)
-        latent, deterministic, log_joint = result.aux
-        description = _describe(model, latent)
-        return placed(transformed(result, latent, log_joint, deterministic, description))
+        return run(words, Target.of(logdensity_fn, domain, has_aux=True, variables=variables), read)
+
+
+def _is_flat(rv: Any) -> bool:
+    return "Flat" in type(rv.owner.op).__name__
+
+
+def _angles(model: Any) -> list:
+    transforms = model.rvs_to_transforms.items()
+    return [rv for rv, transform in transforms if getattr(transform, "name", None) == "circular"]
 
 
 def _checked(model: Any) -> Any:
@@ -97,11 +108,7 @@ def _checked(model: Any) -> Any:
 
 def _domain(model: Any, position: Values, starts: Values) -> Domain:
     """PyMC leaves an angle unbounded, and repeats its density for ever."""
-    angles = [
-        model.rvs_to_values[rv].name
-        for rv, transform in model.rvs_to_transforms.items()
-        if getattr(transform, "name", None) == "circular"
-    ]
+    angles = [model.rvs_to_values[rv].name for rv in _angles(model)]
     position, starts = (
         values | {name: np.angle(np.exp(1j * values[name])) for name in angles}
         for values in (position, starts)
@@ -124,7 +131,7 @@ def _starts(model: Any, key: Array, given: Values) -> Values:
             f"starts must name free variables of the model, but has {', '.join(sorted(unknown))}. "
             "Pass them by their own names, on their own scale."
         )
-    drawn: dict = {rv: "prior" for rv in model.free_RVs if "Flat" not in type(rv.owner.op).__name__}
+    drawn: dict = {rv: "prior" for rv in model.free_RVs if not _is_flat(rv)}
     seeds = np.random.default_rng(key).integers(2**31, size=_PRIOR_DRAWS).tolist()
 
     def drawer(fixed: dict) -> Callable[[int], Values]:

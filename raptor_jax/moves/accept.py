@@ -50,6 +50,8 @@ class Outcome(NamedTuple):
     """At the proposal."""
     probability: Float[Array, " chain"]
     is_accepted: Bool[Array, " chain"]
+    aux: Tree = None
+    """The density's second output at the proposal, chain first, if the kernel asks for it."""
 
 
 def accept(

@@ -9,9 +9,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from raptor_jax.base.checks import check_count
-from raptor_jax.driver.result import Result
 from raptor_jax.plot.canvas import axes_or_new, colours
 from raptor_jax.plot.inputs import Constrain, Coordinate, as_components, component_modes, plane_of
+from raptor_jax.result.result import Result
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -44,7 +44,8 @@ def ellipses(
         >>> len(rj.plot.ellipses(mixture).lines)
         1
     """
-    (weights, means, covariances), to_picture, names = as_components(mixture, constrain, names)
+    plotted = as_components(mixture, constrain, names)
+    (weights, means, covariances), to_picture, names, is_transformed = plotted
     plane = plane_of(coordinates, names)
     if not 0 < mass < 1:
         raise ValueError(f"mass must lie strictly between 0 and 1, but got {mass}. Try 0.9.")
@@ -52,9 +53,11 @@ def ellipses(
     angles = np.linspace(0, 2 * np.pi, 201)
     circle = np.sqrt(-2 * np.log1p(-mass)) * np.column_stack([np.cos(angles), np.sin(angles)])
     for k in np.flatnonzero(weights > 0):
-        points = np.tile(means[k], (len(angles), 1))
-        points[:, plane] += circle @ np.linalg.cholesky(covariances[k][np.ix_(plane, plane)]).T
-        outline = to_picture(points)[:, plane]
+        root = np.linalg.cholesky(covariances[k])
+        # The two directions in which the plane's coordinates vary most.
+        slopes = plotted.slopes(means[k], root) if is_transformed else root.T
+        basis = np.linalg.qr(slopes[:, plane])[0]
+        outline = to_picture(means[k] + circle[:, : len(root)] @ (root @ basis).T)[:, plane]
         # Lift the pen where a periodic coordinate wraps around.
         seams = np.abs(np.diff(outline, axis=0)) > np.ptp(outline, axis=0) / 2
         outline = np.insert(outline, np.flatnonzero(seams.any(axis=1)) + 1, np.nan, axis=0)
@@ -98,7 +101,17 @@ def regions(
         >>> rj.plot.regions(mixture, limits=((-5, 5), (-5, 5))).get_xlabel()
         'x[0]'
     """
-    source, (mixture, to_picture, names) = mixture, as_components(mixture, constrain, names)
+    source, plotted = mixture, as_components(mixture, constrain, names)
+    mixture, to_picture, names, is_transformed = plotted
+    if is_transformed:
+        heaviest = mixture.weights.argmax()
+        axes = np.diag(np.diag(mixture.covariances[heaviest]) ** 0.5)
+        is_moved = plotted.slopes(mixture.means[heaviest], axes) != 0
+        if not np.array_equal(is_moved, np.eye(len(axes), dtype=bool)):
+            raise ValueError(
+                "regions needs a transform that acts on each coordinate by itself, but this "
+                "result's mixes them. Pass result.mixture to see them on the unconstrained scale."
+            )
     plane, resolution = plane_of(coordinates, names), check_count("resolution", resolution)
     used = np.flatnonzero(mixture.weights > 0)
     mixture = mixture._make(part[used] for part in mixture)

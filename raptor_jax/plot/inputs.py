@@ -7,9 +7,12 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from raptor_jax.driver.result import Result
+from raptor_jax.base.backend import divide
 from raptor_jax.mixture.gaussian import Mixture
+from raptor_jax.result.result import Result
 from raptor_jax.space.periodic import wrap
+
+_STEP = 0.02  # of a deviation: float32 resolves it, and it seldom crosses a seam
 
 Coordinate = int | str
 Constrain = Callable[[Any], Any]
@@ -29,11 +32,20 @@ class PlottedMixture(NamedTuple):
     mixture: Mixture
     constrain: Callable[[np.ndarray], np.ndarray]
     names: list[str]
+    is_transformed: bool
+    """Whether a coordinate of the picture may depend on any of the mixture's."""
+
+    def slopes(self, centre: np.ndarray, axes: np.ndarray) -> np.ndarray:
+        """Of the picture's coordinates along each column of `axes`, as rows."""
+        ends = self.constrain(centre + _STEP * np.stack([axes.T, -axes.T]))
+        return (ends[0] - ends[1]) / (2 * _STEP)
 
 
 def has_own_mixture(source: Any) -> bool:
-    """Whether `source` is a result whose mixture maps onto its draws, coordinate by coordinate."""
-    return isinstance(source, Result) and source._details.transformed is None
+    """Whether `source` is a result whose mixture can be drawn on the scale of its draws."""
+    if not isinstance(source, Result):
+        return False
+    return source._details.transformed is None or source._model.place is not None
 
 
 def as_chains(source: Any, modes: Any, names: Sequence[str] | None) -> PlottedChains:
@@ -64,14 +76,17 @@ def as_chains(source: Any, modes: Any, names: Sequence[str] | None) -> PlottedCh
 def as_components(
     source: Any, constrain: Constrain | None, names: Sequence[str] | None
 ) -> PlottedMixture:
+    is_transformed, size = False, 0
     if isinstance(source, Result):
         if not has_own_mixture(source):
             raise ValueError(
-                "The mixture must share its coordinates with the draws, but this result is of a "
-                "NumPyro model. Pass result.mixture to see it on the unconstrained scale."
+                "The mixture can be drawn over a model's or a prior's draws only from the very "
+                "result of the call: a file, pickling and jax.tree.map drop the transform. Pass "
+                "result.mixture to see it on the unconstrained scale."
             )
         constrain = source.constrain if constrain is None else constrain
         names = source.names if names is None else names
+        is_transformed, size = source._details.transformed is not None, len(source.names)
         source = _unrolled(source)
     if not isinstance(source, Mixture):
         raise TypeError(
@@ -82,7 +97,8 @@ def as_components(
     return PlottedMixture(
         mixture,
         lambda x: x if constrain is None else np.asarray(constrain(x)),
-        _checked_names(names, mixture.means.shape[1]),
+        _checked_names(names, size or mixture.means.shape[1]),
+        is_transformed,
     )
 
 
@@ -90,12 +106,12 @@ def component_modes(result: Result) -> np.ndarray:
     """For each component, the mode of the draw that lies nearest its mean."""
     step = max(result.mode.size // 20_000, 1)
     draws, modes = jax.tree.map(lambda x: np.asarray(x)[:, ::step], (result._sampled, result.mode))
-    mixture, space = jax.device_get((result.mixture, result._details.space))
-    free = space.unconstrain(result._layout.flatten(draws).reshape(modes.size, -1).T)
-    nearest = []
+    mixture, periods = jax.device_get((result.mixture, result._details.periods))
+    points, nearest = result._shown.flatten(draws).reshape(modes.size, -1).T, []
     for mean, covariance in zip(mixture.means, mixture.covariances, strict=True):
-        offsets = wrap(free - mean[:, None], space.periods)
-        nearest.append((offsets**2 / np.diag(covariance)[:, None]).sum(0).argmin())
+        centre, beside = result.constrain(np.stack([mean, mean + np.diag(covariance) ** 0.5]))
+        offsets, units = (wrap(x - centre[:, None], periods) for x in (points, beside[:, None]))
+        nearest.append((divide(offsets, abs(units)) ** 2).sum(0).argmin())
     return modes.ravel()[nearest]
 
 

@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from raptor_jax.driver.result import Result
 from raptor_jax.plot.canvas import axes_or_new, colours
+from raptor_jax.result.result import Result
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

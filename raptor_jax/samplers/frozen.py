@@ -10,11 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from raptor_jax.base.backend import Array
+from raptor_jax.base.backend import Array, Tree
 from raptor_jax.moves.accept import GRADIENT, Chains, Outcome
 from raptor_jax.moves.geometry import Geometry
 from raptor_jax.samplers.kernel import Axes
-from raptor_jax.samplers.loops import Observer, scan
+from raptor_jax.samplers.loops import Carried, Observer, scan_carrying
 from raptor_jax.samplers.sampler import Sampler
 from raptor_jax.samplers.state import State
 from raptor_jax.space.layout import Layout
@@ -65,6 +65,8 @@ class Packed(NamedTuple):
     draws: Float[Array, "chain draw d+8"]
     tally: Float[Array, "chain d+3"]
     ratios: Float[Array, "chain draw 2"] = None
+    aux: Tree = None
+    """Of each draw, if the chains carry it."""
 
     @property
     def position(self) -> Float[Array, "chain draw d"]:
@@ -84,7 +86,7 @@ def _rows(dtype: np.dtype, *arrays: Array) -> Array:
 
 def attempt_of(outcome: Outcome) -> Float[Array, "5 chain"]:
     """The rows of `Attempts`."""
-    (_, _, move, component, length, _), _, probability, is_accepted = outcome
+    (_, _, move, component, length, _), _, probability, is_accepted, _ = outcome
     return _rows(probability.dtype, move, component, probability, length, is_accepted)
 
 
@@ -108,6 +110,7 @@ def advance(
     label: Callable[[Array], Array],
     length: int = CHUNK,
     is_blocked: bool = False,
+    carried: Carried | None = None,
 ) -> tuple[State, Packed]:
     """Take `length` draws, `stride` steps apart. `label` names each from its responsibilities."""
     layout, num_chains = Layout.of(state.position, 1), len(state.logdensity)
@@ -127,7 +130,7 @@ def advance(
 
     first = tuple(jnp.zeros((size, num_chains), layout.dtype) for size in (5, 3 + layout.size))
     observer, stride = Observer(first, note, keep), stride.astype(np.uint32)
-    state, kept, (_, tally) = scan(
-        sampler._bind(layout), state, axes, length, observer, stride, is_blocked
+    state, kept, (_, tally), aux = scan_carrying(
+        carried, sampler._bind(layout), state, axes, length, observer, stride, is_blocked
     )
-    return state, Packed(jnp.moveaxis(kept, -1, 0), tally.T)
+    return state, Packed(jnp.moveaxis(kept, -1, 0), tally.T, None, aux)

@@ -49,6 +49,7 @@ class Kernel(NamedTuple):
         locate: the geometry and positions to their places.
         to_normal: uniform numbers to normal ones.
         is_resting: from the state and an iteration's number, whether to skip it.
+        outputs: `logdensity` and its aux from one call, to be used in its place at a proposal.
     """
 
     logdensity: Callable[[Array], Array]
@@ -59,6 +60,7 @@ class Kernel(NamedTuple):
     locate: Callable[[Any, Array], Place] = locate
     to_normal: Callable[[Array], Array] = streams.to_normal
     is_resting: Callable[[State, Array], Array] | None = None
+    outputs: Callable[[Array], tuple[Array, Tree]] | None = None
 
 
 def over_chains(function: Callable[[Tree], Array], layout: Layout, dtype: np.dtype) -> Callable:
@@ -104,5 +106,7 @@ def transition(
     dimension = len(chains.place.position)
     noise = Noise(kernel.to_normal(uniforms[:dimension]), uniforms[dimension:])
     proposal = propose(chains.place, noise, iteration)
-    logdensity = kernel.logdensity(proposal.place.position)
-    return accept(chains, proposal, logdensity, noise.uniform[-1])
+    outputs = kernel.outputs or (lambda position: (kernel.logdensity(position), None))
+    logdensity, aux = outputs(proposal.place.position)
+    chains, outcome = accept(chains, proposal, logdensity, noise.uniform[-1])
+    return chains, outcome._replace(aux=aux)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from raptor_jax.base.backend import Array, Tree
+from raptor_jax.base.backend import Array, Tree, choose
 from raptor_jax.moves.accept import Chains, Outcome
 from raptor_jax.moves.geometry import Geometry, distances_at
 from raptor_jax.samplers.kernel import (
@@ -104,6 +104,46 @@ def scan(
     else:
         (chains, notes), kept = lax.scan(draw, start, (indices, noise))
     return store_chains(state, chains, length if stride is None else length * stride), kept, notes
+
+
+class Carried(NamedTuple):
+    """For a density that may answer differently each time, so that its aux cannot wait.
+
+    Attributes:
+        outputs: as a kernel's.
+        aux: at each chain's position, chain first.
+    """
+
+    outputs: Callable[[Array], tuple[Array, Tree]]
+    aux: Tree
+
+
+def scan_carrying(
+    carried: Carried | None,
+    kernel: Kernel,
+    state: State,
+    axes: Axes,
+    length: int,
+    inner: Observer,
+    *pace: Array,
+) -> tuple[State, Tree, Tree, Tree]:
+    """As `scan`, and last the aux of the very call that gave each draw its density."""
+    if carried is None:
+        return *scan(kernel, state, axes, length, inner, *pace), None
+
+    def note(notes: tuple, geometry: Geometry, old: Chains, new: Chains, outcome: Outcome) -> tuple:
+        aux = choose(outcome.is_accepted, outcome.aux, notes[1])
+        return inner.note(notes[0], geometry, old, new, outcome), aux
+
+    observer = Observer(
+        (inner.first, carried.aux),
+        note,
+        lambda notes, chains: (inner.keep(notes[0], chains), notes[1]),
+        lambda notes: (inner.rest(notes[0]), notes[1]),
+    )
+    kernel = kernel._replace(outputs=carried.outputs)
+    state, (kept, aux), (notes, _) = scan(kernel, state, axes, length, observer, *pace)
+    return state, kept, notes, jax.tree.map(lambda leaf: leaf.swapaxes(0, 1), aux)
 
 
 def run_block(

@@ -19,7 +19,7 @@ from raptor_jax.moves.geometry import Place
 from raptor_jax.samplers import frozen
 from raptor_jax.samplers.jumping import phase_of, proposal_weights
 from raptor_jax.samplers.kernel import Axes, Kernel, Propose
-from raptor_jax.samplers.loops import Observer, scan
+from raptor_jax.samplers.loops import Carried, Observer, scan_carrying
 from raptor_jax.samplers.state import State
 
 _ROUNDING = 1e-6  # by which shares that sum to one may fall short
@@ -84,7 +84,13 @@ def kernel(logdensity: Callable[[Array], Array], has_gradient: bool) -> Kernel:
 
 
 def advance(
-    kernel: Kernel, state: State, axes: Axes, stride: Array, length: int, is_blocked: bool
+    kernel: Kernel,
+    state: State,
+    axes: Axes,
+    stride: Array,
+    length: int,
+    is_blocked: bool,
+    carried: Carried | None = None,
 ) -> tuple[State, frozen.Packed]:
     """As `frozen.advance`."""
     (num_chains, dimension), dtype = state.position.shape, state.position.dtype
@@ -105,5 +111,8 @@ def advance(
 
     first = tuple(jnp.zeros((size, num_chains), dtype) for size in (5, 3 + dimension, 2))
     observer, stride = Observer(first, note, keep, rest), stride.astype(np.uint32)
-    state, (kept, ratios), notes = scan(kernel, state, axes, length, observer, stride, is_blocked)
-    return state, frozen.Packed(jnp.moveaxis(kept, -1, 0), notes[1].T, jnp.moveaxis(ratios, -1, 0))
+    state, (kept, ratios), notes, aux = scan_carrying(
+        carried, kernel, state, axes, length, observer, stride, is_blocked
+    )
+    kept, ratios = jnp.moveaxis(kept, -1, 0), jnp.moveaxis(ratios, -1, 0)
+    return state, frozen.Packed(kept, notes[1].T, ratios, aux)

@@ -21,7 +21,7 @@ from raptor_jax.space.periodic import wrap
 _FEW_FLOATS = 4
 
 
-class _Columns(NamedTuple):
+class Columns(NamedTuple):
     """Arrays of shape (d, 1), with harmless stand-ins where a coordinate is of another kind."""
 
     lower: Array
@@ -51,7 +51,7 @@ class Space:
     lower: Float[Array, " d"]
     upper: Float[Array, " d"]
     periods: Float[Array, " d"] | None
-    columns: _Columns
+    columns: Columns
     has_boxes: bool
     has_edges: bool
 
@@ -68,7 +68,7 @@ class Space:
         floor = xp.maximum(xp.nextafter(lower, upper), lower + least)
         ceiling = xp.minimum(xp.nextafter(upper, lower), upper - least)
         interval = low, high, low / 2 + high / 2, half, xp.log(half) + math.log(2), is_box
-        columns = _Columns(*(row[:, None] for row in (*interval, edge, direction, floor, ceiling)))
+        columns = Columns(*(row[:, None] for row in (*interval, edge, direction, floor, ceiling)))
         periods = xp.where(is_periodic, upper - lower, 0) if is_periodic.any() else None
         flags = (True, True) if xp is not np else (bool(is_box.any()), bool(direction.any()))
         return cls(lower, upper, periods, columns, *flags)

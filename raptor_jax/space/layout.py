@@ -17,6 +17,8 @@ class Layout:
     structure: Any
     shapes: tuple[tuple[int, ...], ...]
     dtype: np.dtype
+    labels: tuple[str, ...] | None = None
+    """The leaves' names, where a structure that was read from a file no longer gives them."""
 
     @classmethod
     def of(cls, tree: Tree, batch_axes: int = 0) -> "Layout":
@@ -30,6 +32,8 @@ class Layout:
     @property
     def leaf_names(self) -> list[str]:
         """A name for each leaf; "x" stands for a bare array."""
+        if self.labels is not None:
+            return list(self.labels)
         skeleton = self.structure.unflatten(range(len(self.shapes)))
         names = []
         for path, _ in jax.tree.leaves_with_path(skeleton):

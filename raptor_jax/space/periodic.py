@@ -2,6 +2,8 @@
 
 from typing import NamedTuple
 
+import numpy as np
+
 from raptor_jax.base.backend import Array, namespace
 
 
@@ -21,6 +23,24 @@ def wrap(offsets: Array, periods: Array | None) -> Array:
 def offsets_from(centres: Array, points: Array, periods: Array | None) -> Array:
     """Offsets of shape (K, d, n) of points of shape (d, n) from centres of shape (K, d)."""
     return wrap(points[None] - centres[:, :, None], periods)
+
+
+def circular_centres(points: Array, periods: Array) -> Array:
+    """Of points of shape (d, n): for each coordinate, the point nearest to their circular mean."""
+    xp = namespace(points, periods)
+    angles = (points - points[:, :1]) * (2 * np.pi / xp.where(periods > 0, periods, np.inf))[
+        :, None
+    ]
+    means = xp.arctan2(xp.sin(angles).sum(1), xp.cos(angles).sum(1))
+    return xp.take_along_axis(points, xp.cos(angles - means[:, None]).argmax(1)[:, None], 1)[:, 0]
+
+
+def unrolled(values: np.ndarray, period: float) -> np.ndarray:
+    """One coordinate's values, each on the turn that is nearest to their circular mean."""
+    if not period > 0:
+        return values
+    centre = circular_centres(values.reshape(1, -1), np.array([period]))[0]
+    return values - period * np.round((values - centre) / period)
 
 
 class Window(NamedTuple):

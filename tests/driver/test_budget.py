@@ -19,7 +19,7 @@ from scipy import special, stats
 
 import raptor_jax as rj
 from benchmarks.black_boxes import aliases
-from raptor_jax.driver.budget.running import BATCH
+from raptor_jax.driver.budgeted import BATCH
 
 BOX = np.full(3, -10.0), np.full(3, 10.0)
 CENTRES, SCALES, WEIGHTS = np.array([[3.0], [-4.0]]), np.array([[1.0], [0.2]]), np.array([0.7, 0.3])

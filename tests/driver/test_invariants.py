@@ -14,9 +14,9 @@ from monte_carlo import LIMIT, assert_moments
 from quick_compilation import quick_compilation  # noqa: F401
 
 import raptor_jax as rj
-from raptor_jax.driver.checkpoints import trees
-from raptor_jax.driver.inputs import read_domain
+from raptor_jax.result import trees
 from raptor_jax.space.bounds import Space
+from raptor_jax.target.inputs import read_domain
 
 
 @st.composite

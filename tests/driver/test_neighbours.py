@@ -12,7 +12,7 @@ from quick_compilation import quick_compilation  # noqa: F401
 
 import raptor_jax as rj
 from raptor_jax.base import checks
-from raptor_jax.driver.inputs import read_domain
+from raptor_jax.target.inputs import read_domain
 
 OPTIONS = {"num_chains": 32, "num_draws": 100, "effort": 0.1, "progress": False}
 CENTRES = np.arange(6.0)

@@ -12,10 +12,10 @@ from scipy import special
 
 import raptor_jax as rj
 from examples import many_data_sets
-from raptor_jax.driver.compiling import Program
-from raptor_jax.driver.job import Job
-from raptor_jax.driver.programs import Setup
 from raptor_jax.driver.traced import batched_to_suit
+from raptor_jax.engine.job import Job
+from raptor_jax.engine.programs import Setup
+from raptor_jax.target.compiling import Program
 
 GOOD = np.random.default_rng(0).normal(np.array([[1.5], [2.5], [4.0]]) ** 2, 1, (3, 10))
 READINGS = np.concatenate([GOOD, np.full((1, 10), np.nan), np.full((1, 10), np.inf)])

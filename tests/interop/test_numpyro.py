@@ -19,9 +19,9 @@ from numpyro import distributions as dist  # noqa: E402
 from numpyro.infer import MCMC, Predictive  # noqa: E402
 
 from raptor_jax.interop.numpyro import RAPTOR, kernel, sample_model  # noqa: E402
-from raptor_jax.interop.numpyro.jobs import job_for  # noqa: E402
 from raptor_jax.interop.numpyro.model import Model  # noqa: E402
 from raptor_jax.interop.numpyro.prior import survey_prior  # noqa: E402
+from raptor_jax.interop.numpyro.targets import target_for  # noqa: E402
 
 COUNTS, EVENTS, READING = np.array([12, 5, 3]), np.array([4, 19]), 1.0
 CENTRES, PRIOR_WEIGHTS = np.array([-4.0, 4.0]), np.array([0.5, 0.5])
@@ -112,14 +112,14 @@ def test_the_unconstrained_mixture_is_never_passed_off_as_constrained(result):
 
 
 def test_the_kernel_warms_up_once_warns_and_draws_from_the_posterior(monkeypatch, capsys):
-    warm_ups, warm_up = [], kernel.warm_up_hosted
+    warm_ups, warm_up = [], kernel.warm_up_for_core
 
     def doubtful(*args):
         frozen, has_gradient = warm_up(*args)
         warm_ups.append(frozen)
         return frozen._replace(notes=frozen.notes._replace(left_out=0.25)), has_gradient
 
-    monkeypatch.setattr(kernel, "warm_up_hosted", doubtful)
+    monkeypatch.setattr(kernel, "warm_up_for_core", doubtful)
     mcmc = MCMC(
         RAPTOR(model), num_warmup=2, num_samples=200, num_chains=32, chain_method="vectorized"
     )
@@ -190,9 +190,7 @@ def test_starts_join_the_prior_draws_and_data_may_set_shapes():
     assert_moments(starts["scale"][1:, None], 50, 1)
     assert position["flat"] == 0
     assert np.all(abs(position["scale"] - 50) < 2)
-    assert job_for(key, bound, prior, [], num_chains=2).programs.aux_shapes[0]["scale"].shape == (
-        2,
-    )
+    assert target_for(bound, prior, []).density.template.outputs[1][0]["scale"].shape == (2,)
 
 
 def subsampled():

@@ -10,7 +10,7 @@ from quick_compilation import quick_compilation  # noqa: F401
 from scipy import stats
 
 from raptor_jax.base import checks
-from raptor_jax.driver.arviz import as_arviz
+from raptor_jax.result.arviz import as_arviz
 
 numpyro = pytest.importorskip("numpyro")
 
@@ -19,10 +19,10 @@ from numpyro.infer import MCMC  # noqa: E402
 from numpyro.infer.reparam import LocScaleReparam  # noqa: E402
 
 from raptor_jax.interop.numpyro import RAPTOR, sample_model  # noqa: E402
-from raptor_jax.interop.numpyro.jobs import job_for  # noqa: E402
 from raptor_jax.interop.numpyro.model import Model  # noqa: E402
 from raptor_jax.interop.numpyro.observations import describe  # noqa: E402
 from raptor_jax.interop.numpyro.prior import survey_prior  # noqa: E402
+from raptor_jax.interop.numpyro.targets import target_for  # noqa: E402
 
 OPTIONS = {"num_chains": 32, "num_draws": 200, "effort": 0.25, "progress": False}
 CHAINS = {"num_chains": 32, "chain_method": "vectorized", "progress_bar": False}
@@ -135,8 +135,8 @@ def test_a_traced_mask_gives_its_gaps_a_proper_density():
     @jax.jit
     def logdensity(is_seen, point):
         model = Model(incomplete, (np.zeros(2), is_seen), {})
-        job = job_for(KEY, model, survey_prior(model, KEY), [], num_chains=2)
-        return job.density.template(job.density.operands, point)[0]
+        density = target_for(model, survey_prior(model, KEY), []).density
+        return density.template(density.operands, point)[0]
 
     exact = stats.norm.logpdf([0.5, 0 - 0.5, 1.5, 2 - 0.5]).sum()
     point = np.array([0.5, 1.5, 2], np.float32)

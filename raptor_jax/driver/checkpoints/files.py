@@ -1,22 +1,18 @@
-"""NumPy files that survive a crash: archives replaced whole, and arrays that grow at the end."""
+"""A checkpoint's files: archives that are replaced whole, and arrays that grow at the end."""
 
-import contextlib
 import io
-import json
 import os
 import struct
-import time
-import zipfile
 import zlib
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from raptor_jax.result import archives
+
 FORMAT = "raptor_jax checkpoint"
-VERSION = 4
-PARTIAL = ".partial"
-"""Ends the name of a file that is still being written. Readers ignore it."""
+VERSION = 5
 
 _BLOCK = 2**24
 
@@ -36,45 +32,17 @@ def foreign(folder: Path, came: str) -> ValueError:
 
 
 def write_archive(path: Path, header: dict[str, Any], arrays: dict[str, Any]) -> None:
-    """Replace `path` in one step, once the new contents are on the disk."""
-    text = json.dumps({"format": FORMAT, "version": VERSION, **header})
-    partial = path.with_name(path.name + PARTIAL)
-    try:
-        with open(partial, "wb") as file:
-            np.savez(file, header=np.array(text), allow_pickle=False, **arrays)
-            file.flush()
-            os.fsync(file.fileno())
-        _replace(partial, path)
-    finally:
-        partial.unlink(missing_ok=True)
-    # This makes the new name last. Windows cannot open a folder, and some systems cannot sync one.
-    with contextlib.suppress(OSError):
-        folder = os.open(path.parent, os.O_RDONLY)
-        try:
-            os.fsync(folder)
-        finally:
-            os.close(folder)
-
-
-def _replace(source: Path, target: Path) -> None:
-    """Windows refuses while a reader has the target open, which is never for long."""
-    for pause in 0.01, 0.1, 1.0:
-        with contextlib.suppress(PermissionError):
-            return os.replace(source, target)
-        time.sleep(pause)
-    return os.replace(source, target)
+    archives.write(path, {"format": FORMAT, "version": VERSION, **header}, arrays)
 
 
 def read_archive(path: Path) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     try:
-        with np.load(io.BytesIO(path.read_bytes()), allow_pickle=False) as archive:
-            arrays = dict(archive)
-        header = json.loads(str(arrays.pop("header", "{}")))
+        header, arrays = archives.read(io.BytesIO(path.read_bytes()))
     except FileNotFoundError:
         raise damaged(path, "is missing") from None
-    except (zipfile.BadZipFile, zlib.error, EOFError, ValueError, TypeError, RuntimeError) as error:
+    except archives.CorruptError as error:
         raise damaged(path, "is truncated or corrupt") from error
-    if not isinstance(header, dict) or header.get("format") != FORMAT:
+    if header.get("format") != FORMAT:
         raise foreign(path.parent, f"holds a foreign {path.name}")
     if header["version"] > VERSION:
         raise ValueError(

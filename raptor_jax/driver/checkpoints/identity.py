@@ -8,34 +8,42 @@ from typing import Any
 import numpy as np
 
 from raptor_jax.base.backend import Array
-from raptor_jax.driver.checkpoints import files, schema
+from raptor_jax.draw.records import draw_shapes
+from raptor_jax.driver.checkpoints import files
 from raptor_jax.driver.checkpoints.locking import unwritable
-from raptor_jax.driver.job import Job
-from raptor_jax.driver.tracing.reading import digest
+from raptor_jax.engine.job import Job
+from raptor_jax.result import schema
+from raptor_jax.target.tracing.reading import digest
 
-_SETTINGS = "num_chains", "thin", "num_components", "effort", "has_aux", "has_prior", "has_budget"
+_OPTIONS = "num_chains", "thin", "num_components", "effort"
 
 
 def describe(job: Job) -> dict[str, Any]:
     """All that the draws depend on, but the density, which is known by its values."""
-    domain, (_, arrays, constants) = job.domain, job.arguments
+    domain, (_, arrays, constants) = job.domain, job.target.arguments
     plain = [repr(x) for x in constants if isinstance(x, str | bytes | int | complex)]
     data = [x for x in arrays if x is not None]
     data += [x for x in constants if isinstance(x, float | np.ndarray | np.generic)]
     settings = {
         "key": job.key.tolist(),
         "dtype": domain.layout.dtype.name,
-        **{name: getattr(job, name) for name in _SETTINGS},
+        **{name: getattr(job.options, name) for name in _OPTIONS},
+        "has_aux": job.target.has_aux,
+        "has_prior": job.target.presentation.has_prior,
+        "has_budget": job.is_weighted,
+        "has_warm_start": job.warm is not None,
     }
     digests = {
         "data in args": [digest(array) for array in (plain, *data)],
         "bounds or periodic flags": list(map(digest, schema.write_space(domain.space).values())),
         **{name: list(map(digest, arrays)) for name, arrays in domain.given.items()},
+        **({"warm_start": [digest(job.options.warm_start.mixture.means)]} if job.warm else {}),
     }
     return {
         "settings": settings,
         "digests": digests,
-        **schema.write_shapes(domain.layout, job.draw_shapes),
+        **schema.write_shapes(domain.layout, draw_shapes(job)),
+        **schema.write_presentation(job.target.presentation),
     }
 
 

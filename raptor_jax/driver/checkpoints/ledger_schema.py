@@ -6,13 +6,13 @@ import numpy as np
 
 from raptor_jax.base.backend import join, take
 from raptor_jax.diagnostics.weighted import Runs
-from raptor_jax.driver.budget.outcome import WeightedRun
-from raptor_jax.driver.checkpoints.schema import MIXTURE, NOTES, TOTALS, Arrays, named, picked
-from raptor_jax.driver.records import Totals
+from raptor_jax.draw.records import Totals
+from raptor_jax.draw.weighted import WeightedRun
 from raptor_jax.fit.annealing import Tempering
 from raptor_jax.fit.budget.ledger import Draws, Ledger, Search, Stage
 from raptor_jax.fit.outcome import Notes
 from raptor_jax.mixture.gaussian import Mixture
+from raptor_jax.result.schema import MIXTURE, NOTES, TOTALS, Arrays, named, picked
 
 _RUNS = "runs", "places", "lengths"
 _DRAWS = "points", "values", "log_own", "log_totals", "proposals", *_RUNS

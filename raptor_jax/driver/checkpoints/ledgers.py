@@ -8,13 +8,14 @@ from typing import Any
 import numpy as np
 
 from raptor_jax.base.backend import Array, finite_or_lowest
-from raptor_jax.driver.budget.outcome import WeightedRun
-from raptor_jax.driver.checkpoints import files, identity, ledger_schema, schema
+from raptor_jax.draw.weighted import WeightedRun
+from raptor_jax.driver.checkpoints import files, identity, ledger_schema
 from raptor_jax.driver.checkpoints.journal import Journal
 from raptor_jax.driver.checkpoints.locking import locked
 from raptor_jax.driver.checkpoints.reading import as_folder, holds_run, read_file
-from raptor_jax.driver.job import Job
+from raptor_jax.engine.job import Job
 from raptor_jax.fit.budget.ledger import Ledger
+from raptor_jax.result import schema
 
 _PROBES = 2  # the highest points so far, by whose values the density is known: calls are dear
 
@@ -27,11 +28,10 @@ class Keeper:
         outcome: of a run that has finished under the job's own cap.
     """
 
-    has_unfiled_calls = False
+    has_unfiled_calls, is_new = False, True
 
-    def __init__(self, job: Job) -> None:
-        assert job.max_evaluations is not None
-        self.cap = job.max_evaluations
+    def __init__(self, cap: int) -> None:
+        self.cap = cap
         self.ledger: Ledger | None = None
         self.outcome: WeightedRun | None = None
 
@@ -49,10 +49,10 @@ class Keeper:
 
 
 @contextlib.contextmanager
-def open_ledger(job: Job, path: Any) -> Iterator[Keeper]:
+def open_ledger(job: Job, cap: int, path: Any) -> Iterator[Keeper]:
     folder = as_folder("checkpoint", path)
     with locked(folder):
-        yield _FolderKeeper(job, folder)
+        yield _FolderKeeper(job, cap, folder)
 
 
 def _highest(points: Array, values: Array) -> tuple[Array, Array]:
@@ -61,8 +61,8 @@ def _highest(points: Array, values: Array) -> tuple[Array, Array]:
 
 
 class _FolderKeeper(Keeper):
-    def __init__(self, job: Job, folder: Path) -> None:
-        super().__init__(job)
+    def __init__(self, job: Job, cap: int, folder: Path) -> None:
+        super().__init__(cap)
         self._job, self._folder, self._header = job, folder, identity.describe(job)
         self._journal = Journal(folder / schema.JOURNAL, True)
         self._probes: tuple[Array, Array] | None = None
@@ -75,18 +75,18 @@ class _FolderKeeper(Keeper):
         if (folder / schema.LEDGER).exists() or (folder / schema.OUTCOME).exists():
             header, self.ledger = read_file(folder / schema.LEDGER, ledger_schema.read_ledger)
             self._probes = _highest(self.ledger.draws.points.T, self.ledger.draws.values)
-        wanted, self.cap = self.cap, header["cap"]
-        if wanted < self.cap:
+        self.cap, self.is_new = header["cap"], False
+        if cap < self.cap:
             raise identity.mismatch(folder, f"max_evaluations={self.cap:,}, which may only grow")
         if (folder / schema.OUTCOME).exists():
             self._shape, outcome = read_file(folder / schema.OUTCOME, ledger_schema.read_outcome)
-            self.outcome = outcome if outcome.cap == wanted else None
+            self.outcome = outcome if outcome.cap == cap else None
 
     def verify(self, evaluate: Callable[[Array], Array]) -> None:
         if self._probes is not None:
             dtype = self._job.domain.layout.dtype
             identity.check_same_density(self._folder, evaluate, *self._probes, dtype)
-        if self.outcome is not None and self._shape["num_draws"] != self._job.num_draws:
+        if self.outcome is not None and self._shape["num_draws"] != self._job.options.num_draws:
             self.close(self.outcome)
 
     def remembered(self, call: Callable[[tuple], list[Array]], inputs: tuple) -> list[Array]:
@@ -113,7 +113,7 @@ class _FolderKeeper(Keeper):
     def close(self, outcome: WeightedRun) -> None:
         with identity.explained(self._folder):
             header, arrays = (
-                {"num_draws": self._job.num_draws},
+                {"num_draws": self._job.options.num_draws},
                 ledger_schema.write_outcome(outcome),
             )
             files.write_archive(self._folder / schema.OUTCOME, header, arrays)

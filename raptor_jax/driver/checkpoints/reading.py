@@ -8,11 +8,12 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
-from raptor_jax.driver.budget.outcome import present
-from raptor_jax.driver.checkpoints import files, ledger_schema, schema, trees
-from raptor_jax.driver.records import first_totals
-from raptor_jax.driver.result import Result, finish, placed, without_prior
+from raptor_jax.draw.records import ChainRun, first_totals
+from raptor_jax.driver.checkpoints import files, ledger_schema
 from raptor_jax.fit.outcome import Frozen
+from raptor_jax.result import archives, saving, schema, trees
+from raptor_jax.result.result import Result
+from raptor_jax.result.summarising import Form, placed, summarise
 
 T = TypeVar("T")
 
@@ -32,9 +33,15 @@ def holds_run(folder: Path) -> bool:
         return True
     if names & set(schema.FILES):
         raise files.damaged(folder / schema.RUN, "is missing")
-    if others := sorted(names - {schema.RUN + files.PARTIAL}):
+    if others := sorted(names - {schema.RUN + archives.PARTIAL}):
         raise files.foreign(folder, f"holds other files, such as {others[0]}")
     return False
+
+
+def is_weighted_run(path: Any) -> bool | None:
+    """`None` if no run has begun there."""
+    run = as_folder("checkpoint", path) / schema.RUN
+    return files.read_archive(run)[0]["settings"].get("has_budget", False) if run.exists() else None
 
 
 def read_file(path: Path, read: Callable[[schema.Arrays], T]) -> tuple[dict[str, Any], T]:
@@ -78,10 +85,11 @@ def rows_in(folder: Path, header: dict[str, Any]) -> files.Rows:
 
 
 def load(path: str | os.PathLike) -> Result:
-    """The `Result` held in a checkpoint, finished or not. The density is not needed.
+    """The `Result` in a file from `Result.save`, or in a checkpoint's folder, finished or not.
 
-    Draws too large for memory are read-only NumPy maps of the file. A position that was a
-    NamedTuple or another class comes back as a named tuple with the same fields.
+    No density or model is needed. A checkpoint's draws that are too large for memory are read-only
+    NumPy maps of its file. A position that was a NamedTuple or another class comes back as a named
+    tuple with the same fields.
 
     Example:
         >>> import tempfile
@@ -91,16 +99,32 @@ def load(path: str | os.PathLike) -> Result:
         ...     bool((rj.load(folder).draws == result.draws).all())
         True
     """
-    folder = as_folder("path", path)
-    if not folder.is_dir() or not holds_run(folder):
-        came = (
-            "is empty" if folder.is_dir() else "is a file" if folder.exists() else "does not exist"
+    folder = saving.as_path(path)
+    if folder.is_file():
+        return placed(saving.read_result(folder))
+    if not folder.is_dir():
+        raise ValueError(
+            f"path must be a saved result or a checkpoint's folder, but {folder} does not exist. "
+            "Check the path."
         )
-        raise files.foreign(folder, came)
+    if not holds_run(folder):
+        raise files.foreign(folder, "is empty")
     saved = Saved(folder)
-    settings = saved.header["settings"]
-    result = (_weighted if settings.get("has_budget") else _chains)(folder, saved)
-    return placed(without_prior(result) if settings.get("has_prior") else result)
+    read = _weighted if saved.header["settings"].get("has_budget") else _chains
+    return placed(read(folder, saved))
+
+
+def _form(saved: Saved, num_draws: int) -> Form:
+    header, settings = saved.header, saved.header["settings"]
+    return Form(
+        layout=schema.read_layout(header),
+        space=schema.read_space(saved.run),
+        presentation=schema.read_presentation(header),
+        is_trimmed=settings["num_components"] is None,
+        key=np.array(settings["key"], np.uint32),
+        shape=(settings["num_chains"], num_draws),
+        aux=trees.decode(header["aux"]),
+    )
 
 
 def _weighted(folder: Path, saved: Saved) -> Result:
@@ -110,12 +134,8 @@ def _weighted(folder: Path, saved: Saved) -> Result:
             f"checkpoint must hold draws, but the run in {folder} has not yet spent its budget. "
             "Repeat the call to rj.sample to resume it."
         )
-    header, settings = saved.header, saved.header["settings"]
     counts, outcome = read_file(folder / schema.OUTCOME, ledger_schema.read_outcome)
-    key, shape = np.array(settings["key"], np.uint32), (settings["num_chains"], counts["num_draws"])
-    layout, space = schema.read_layout(header), schema.read_space(saved.run)
-    with np.errstate(all="ignore"):
-        return present(outcome, key, shape, layout, space, trees.decode(header["aux"]))
+    return summarise(outcome, _form(saved, counts["num_draws"]))
 
 
 def _chains(folder: Path, saved: Saved) -> Result:
@@ -124,8 +144,6 @@ def _chains(folder: Path, saved: Saved) -> Result:
             f"checkpoint must hold draws, but the run in {folder} has not got past warm-up. "
             "Repeat the call to rj.sample to resume it."
         )
-    records = saved.rows.mapped(min(saved.num_draws, saved.num_wanted))
-    kept = schema.read_records(records, jax.tree.structure(trees.decode(saved.header["aux"])))
-    is_trimmed = saved.header["settings"]["num_components"] is None
-    layout = schema.read_layout(saved.header)
-    return finish(kept, saved.frozen, saved.totals, layout, saved.space, is_trimmed)
+    form = _form(saved, min(saved.num_draws, saved.num_wanted))
+    kept = schema.read_records(saved.rows.mapped(form.shape[1]), jax.tree.structure(form.aux))
+    return summarise(ChainRun(kept, saved.frozen, saved.totals), form)

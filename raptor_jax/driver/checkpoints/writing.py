@@ -9,17 +9,18 @@ import jax
 import numpy as np
 
 from raptor_jax.base.backend import Tree
-from raptor_jax.driver import devices
-from raptor_jax.driver.checkpoints import files, identity, schema
+from raptor_jax.draw.records import Kept, Totals
+from raptor_jax.draw.stores import Store
+from raptor_jax.driver.checkpoints import files, identity
 from raptor_jax.driver.checkpoints.journal import Journal
 from raptor_jax.driver.checkpoints.locking import locked
 from raptor_jax.driver.checkpoints.reading import Saved, as_folder, holds_run, rows_in
-from raptor_jax.driver.job import Job
-from raptor_jax.driver.records import Kept, Totals
-from raptor_jax.driver.stores import Store
+from raptor_jax.engine.job import Job
 from raptor_jax.fit.outcome import Frozen
 from raptor_jax.fit.problem import Problem
+from raptor_jax.result import schema
 from raptor_jax.samplers.frozen import CHUNK
+from raptor_jax.target import devices
 
 _MOST_PROBES = 128  # of the first points, and again of the draws, by which a density is known
 
@@ -72,7 +73,7 @@ class FolderStore(Store):
                 self._folder, problem.evaluate, *probes, problem.chain_dtype
             )
         # A callback's aux may well differ from call to call, as a time or a simulation does.
-        if self.job.keeps_aux and self.num_draws and not self.job.density.handle.callbacks:
+        if self.job.target.keeps_aux and self.num_draws and not self.job.target.has_callbacks:
             self._verify_aux()
 
     def _verify_aux(self) -> None:
@@ -120,9 +121,9 @@ class FolderStore(Store):
 
     def draws(self) -> Kept:
         with devices.together(self.job.mesh), identity.explained(self._folder):
-            if self._num_wanted < self.job.num_draws:
+            if self._num_wanted < self.job.options.num_draws:
                 self._commit()
-        return self._first(self.job.num_draws)
+        return self._first(min(self.job.options.num_draws, self.num_draws))
 
     def so_far(self) -> Kept:
         return self._first(self.num_draws)
@@ -137,7 +138,7 @@ class FolderStore(Store):
             self._checksum = self._rows.append(records, self.num_draws, self._checksum)
 
     def _commit(self) -> None:
-        self._num_wanted = max(self._num_wanted, self.job.num_draws)
+        self._num_wanted = max(self._num_wanted, self.job.options.num_draws)
         if self._is_writer:
             counts = {"num_draws": self.num_draws, "num_wanted": self._num_wanted}
             arrays = schema.write_progress(self.state, self.totals)

@@ -10,11 +10,12 @@ import numpy as np
 from raptor_jax.base.backend import Array, finite_or_lowest
 from raptor_jax.fit import settings
 from raptor_jax.fit.budget.ascent import ascend
-from raptor_jax.fit.problem import Hints, Problem
+from raptor_jax.fit.problem import Problem
 from raptor_jax.fit.settings import Sizes
 from raptor_jax.mixture.student import StudentMixture
 from raptor_jax.space.bounds import Space
 from raptor_jax.space.periodic import offsets_from
+from raptor_jax.target.hints import Hints
 
 
 class Density(NamedTuple):

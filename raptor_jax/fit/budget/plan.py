@@ -19,6 +19,8 @@ from raptor_jax.fit.mixture.seeding import first_guess
 from raptor_jax.fit.problem import Problem
 from raptor_jax.fit.settings import Budget
 from raptor_jax.fit.tails import cut_off, flat_directions
+from raptor_jax.fit.warm.carrying import carry, moved_mixture, serves
+from raptor_jax.fit.warm.earlier import WarmStart
 
 _NO_MASS = -1e300  # a log Z that any peak outweighs
 
@@ -27,6 +29,25 @@ def begin(problem: Problem, budget: Budget, spent: int) -> Ledger:
     (tempering, mixture), no = first_guess(problem), np.zeros(problem.dimension, bool)
     start = no_draws(problem.dimension), (), mixture, np.zeros(1), tempering
     return Ledger(*start, Search(problem.hints.starts, no, no), _NO_MASS, spent, spent, budget.cap)
+
+
+def begin_warm(problem: Problem, meter: Meter, budget: Budget, warm: WarmStart) -> Ledger:
+    """From the old mixture, carried over, with no annealing; or afresh, if it does not serve."""
+    ledger = begin(problem, budget, meter.spent)
+    if warm.anchors is not None and warm.mixture is not None:
+        meter.limit = meter.spent + int(settings.WARM_SHARE * budget.calls)
+        if meter.spent + warm.anchors.values.size <= meter.limit:
+            carried = carry(problem, warm.anchors)[0]
+            if serves(warm.anchors, carried, problem.periods):
+                mixture = moved_mixture(warm.mixture, warm.anchors, carried, problem.periods)
+                tempering, needs = (
+                    ledger.tempering._replace(beta=np.float64(1)),
+                    0 * mixture.weights,
+                )
+                return ledger._replace(
+                    mixture=mixture, needs=needs, tempering=tempering, spent=meter.spent
+                )
+    return begin(problem.with_starts(warm.starts[:, : settings.CLIMBS]), budget, meter.spent)
 
 
 def extend(problem: Problem, budget: Budget, ledger: Ledger) -> Ledger:
@@ -52,6 +73,8 @@ def next_stage(problem: Problem, budget: Budget, ledger: Ledger) -> str | None:
         return "annealing" if share < settings.FIT_END else None
     if ledger.tempering.beta < 1:
         return "annealing"
+    if not ledger.proposals:
+        return "fitting"
     allowance = min(
         settings.SEARCH_SHARE * budget.calls + record.cost_of_finds,
         settings.MOST_SEARCH_SHARE * budget.calls,
@@ -91,7 +114,7 @@ def step(
 def _settled(ledger: Ledger) -> int:
     """The draws made since annealing ended."""
     betas = np.array([proposal.beta for proposal in ledger.proposals])
-    last = np.flatnonzero(betas < 1)[-1]
+    last = np.flatnonzero(betas < 1).max(initial=-1)
     return int((ledger.draws.proposals > last).sum())
 
 

@@ -82,6 +82,8 @@ def _outliers(problem: Problem, ledger: Ledger, basins: Basins, key: Array) -> F
     """
     draws, betas = ledger.draws, np.array([proposal.beta for proposal in ledger.proposals])
     rows = np.flatnonzero(np.isfinite(draws.values) & (betas[draws.proposals] < 1))
+    if not len(rows):  # a warm start does not anneal
+        return draws.points[rows].T
     rows = rows[:: 1 + len(rows) // settings.LABELLED_DRAWS]
     points, values = draws.points[rows].T, draws.values[rows]
     first = ledger.search.num_dry // settings.CLIMBS * settings.OUTLIERS

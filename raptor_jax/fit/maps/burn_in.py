@@ -197,8 +197,8 @@ def _rounds(chains: _Chains, most: int) -> bool:
         is_still = _is_still(old, new) and float(np.mean(rates)) > settings.ACCEPTANCE / 2
         draws = chains.draws(1 + is_still)
         chains.maps = families.reshaped(work, chains.maps, draws, chains.num_modes)
-        if is_still:
-            return True
+        if is_still or work.problem.watch.is_late():
+            return is_still
     return False
 
 

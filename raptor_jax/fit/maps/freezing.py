@@ -20,7 +20,7 @@ from raptor_jax.fit.search.survey import Survey
 from raptor_jax.fit.weighted import Weighted
 from raptor_jax.moves.accept import INDEPENDENT, RIGID
 from raptor_jax.samplers.frozen import Chunk
-from raptor_jax.samplers.transported import Transport
+from raptor_jax.samplers.transported import Transport, transport_of
 
 
 def freeze(
@@ -47,6 +47,18 @@ def freeze(
     sampler = state, np.int32(stride), _labelled(transport, local)
     chain_ratios = evidence.starts if flow_length else None
     return Frozen(*sampler, evidence.ends.ravel(), notes, np.zeros(()), chain_ratios)
+
+
+def with_flows(work: Work, key: Array, frozen: Frozen) -> Frozen:
+    """With the ratios for the evidence taken along flows, if those narrow them."""
+    trials, transport = Trials(work, key), transport_of(frozen.state)
+    assert transport is not None
+    rows = np.linspace(0, len(frozen.state.logdensity) - 1, work.problem.population).astype(int)
+    chains = frozen.state.position[rows], frozen.state.logdensity[rows]
+    if not (flow_length := _flow_length(trials, transport, chains)):
+        return frozen
+    evidence = _for_evidence(trials, transport, chains, flow_length)
+    return frozen._replace(proposal_ratios=evidence.ends.ravel(), chain_ratios=evidence.starts)
 
 
 def _labelled(transport: Transport, local: Chunk) -> Partition:

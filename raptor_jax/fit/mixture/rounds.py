@@ -112,16 +112,19 @@ def run_rounds(
     def one_round(state: _Progress) -> _Progress:
         fit, _, number, num_calm, before, _ = state
         first, second = streams.fold(key, 2 * number), streams.fold(key, 2 * number + 1)
+        is_late = problem.watch.is_late()
 
         def cooled(both: tuple[Fit, Round]) -> tuple[Fit, Round]:
             fit, ((points, values, _), log_weights, _) = both
-            stage = fit.tempering, points, values, log_weights, sizes.max_stages - number
+            stages_left = np.int32(1) if is_late else sizes.max_stages - number
+            stage = fit.tempering, points, values, log_weights, stages_left
             tempering, log_weights = cool(problem.space, *stage)
             return fit._replace(tempering=tempering), both[1]._replace(log_weights=log_weights)
 
         fit, found = when(is_annealing, cooled, gather(problem, fit, first, is_annealing))
         sample, log_z = found.sample(problem, fit)
         is_last = (number >= sizes.max_rounds) | (num_calm >= sizes.calm_rounds)
+        is_last |= is_late & (number > 0)
         is_last &= xp.logical_not(is_annealing)
 
         def learn(_: tuple) -> tuple[Fit, Array, Array]:

@@ -33,6 +33,10 @@ class Survey(NamedTuple):
         zero = xp.zeros((), np.int32)
         return cls(peaks, zero, zero, zero > 0, xp.zeros((), problem.dtype))
 
+    @property
+    def num_modes(self) -> Array:
+        return (self.peaks.is_isolated & is_heavy(self.peaks)).sum()
+
     def scales(self, problem: Problem) -> Float[Array, " d"]:
         """For climbs. Modes tend to share their units."""
         own = conditional_scales(self.peaks.whitening[:1])[0]
@@ -59,11 +63,13 @@ def search(
         # Given points say nothing of what lies elsewhere.
         is_wide = (index >= given.shape[1]).sum() >= count // 4
         survey = survey._replace(cost=survey.cost + calls)
-        return _climb_from(problem, known, survey, points, is_wide)
+        survey = _climb_from(problem, known, survey, points, is_wide)
+        if xp is np:
+            problem.watch.on_modes(int(survey.num_modes))
+        return survey
 
     def is_promising(survey: Survey) -> Array:
-        num_modes = (survey.peaks.is_isolated & is_heavy(survey.peaks)).sum()
-        num_modes = xp.minimum(num_modes, settings.MOST_COUNTED_MODES)
+        num_modes = xp.minimum(survey.num_modes, settings.MOST_COUNTED_MODES)
         axes = min(problem.dimension, settings.MOST_COUNTED_AXES)
         crowding = settings.CLIMBS_PER_MODE * axes**2 * (2 * num_modes - 1) // 2
         lateness = settings.PATIENCE * (survey.num_rounds - num_given - survey.num_dry) * count
@@ -73,11 +79,14 @@ def search(
         is_short = survey.num_dry * count < xp.maximum(effort * wanted, least)
         return (survey.num_rounds < num_given) | is_short
 
-    limit = num_given + math.ceil(most / count)
-    end = while_loop(lambda x: is_promising(x) & (x.num_rounds < limit), one_round, start)
+    def has_time(survey: Survey) -> Array:
+        is_late = problem.watch.is_late()
+        return survey.num_rounds < (num_given if is_late else num_given + math.ceil(most / count))
+
+    end = while_loop(lambda x: is_promising(x) & has_time(x), one_round, start)
     is_full = (end.peaks.log_masses > -np.inf).sum() >= sizes.max_peaks
-    is_late = (end.num_dry < settings.LATE * end.num_rounds) | is_full
-    return end._replace(is_exhausted=is_promising(end) & is_late)
+    is_cut = (end.num_dry < settings.LATE * end.num_rounds) | is_full | problem.watch.is_late()
+    return end._replace(is_exhausted=is_promising(end) & is_cut)
 
 
 def _climb_from(

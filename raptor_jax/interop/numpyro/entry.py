@@ -6,13 +6,12 @@ from typing import Any
 from jaxtyping import PRNGKeyArray
 
 from raptor_jax.base import streams
-from raptor_jax.driver.entry import perform
-from raptor_jax.driver.result import Result, placed, transformed
-from raptor_jax.interop.numpyro.jobs import job_for, naming_sites
+from raptor_jax.driver.running import run
 from raptor_jax.interop.numpyro.model import Model, check_function
-from raptor_jax.interop.numpyro.observations import describe
 from raptor_jax.interop.numpyro.prior import read_starts, survey_prior
+from raptor_jax.interop.numpyro.targets import naming_sites, target_for
 from raptor_jax.interop.options import read_options
+from raptor_jax.result.result import Result
 
 
 def sample_model(
@@ -39,17 +38,13 @@ def sample_model(
         starts: more places to search from: constrained values of latent sites, with a leading
             axis. Sites that are left out are drawn from the prior.
         **options: `num_chains`, `num_draws`, `thin`, `num_components`, `effort`, `progress`,
-            `checkpoint`, `mesh` and `max_evaluations`, as in `rj.sample`.
+            `checkpoint`, `mesh`, `max_evaluations`, `max_seconds` and `warm_start`, as in
+            `rj.sample`.
     """
     check_function(model)
     remedy = 'Pass keyword arguments of the model as model_kwargs={"{name}": ...}.'
-    options, progress, checkpoint = read_options(options, remedy)
-    bound = Model(model, model_args, dict(model_kwargs or {}))
+    read, bound = read_options(options, remedy), Model(model, model_args, dict(model_kwargs or {}))
     prior = survey_prior(bound, streams.key_words(key), starts)
-    job = job_for(key, bound, prior, list(read_starts(starts)[0].values()), **options)
+    target = target_for(bound, prior, list(read_starts(starts)[0].values()))
     with naming_sites(bound, prior):
-        result = perform(job, progress, checkpoint)
-    del job  # and its copy of the data
-    latent, deterministic, log_joint = result.aux
-    description = describe(bound, prior.is_data_traced, latent)
-    return placed(transformed(result, latent, log_joint, deterministic, description))
+        return run(key, target, read)

@@ -16,13 +16,15 @@ from numpyro.util import is_prng_key
 from raptor_jax.base import streams
 from raptor_jax.base.backend import Array, full_precision, is_traced, ranks
 from raptor_jax.diagnostics.advice import SamplingWarning, advise_on_search
-from raptor_jax.driver.hosted import warm_up_hosted
+from raptor_jax.driver.hosted import warm_up_for_core
+from raptor_jax.engine.job import Job
+from raptor_jax.engine.options import Options
 from raptor_jax.fit.labelling.modes import Partition
 from raptor_jax.interop.numpyro.gaps import Gaps
-from raptor_jax.interop.numpyro.jobs import job_for, naming_sites
 from raptor_jax.interop.numpyro.model import Model, Sites, check_function
 from raptor_jax.interop.numpyro.prior import survey_prior, with_starts
 from raptor_jax.interop.numpyro.reruns import Traces, traced_now
+from raptor_jax.interop.numpyro.targets import naming_sites, target_for
 from raptor_jax.samplers.frozen import advance
 from raptor_jax.samplers.jumping import jumping_raptor, proposal_of
 from raptor_jax.samplers.state import State
@@ -126,11 +128,12 @@ class RAPTOR(MCMCKernel):
         prior = survey_prior(model, key)
         if init_params is not None:
             prior = prior._replace(starts=with_starts(prior.starts, init_params))
-        job = job_for(key, model, prior, [], num_chains=len(rng_key), **self._options)
+        options = Options(num_chains=len(rng_key), progress=self._progress_bar, **self._options)
+        job = Job.of(key, target_for(model, prior, []), options)
         self._traces.drop_stale(self)
         self._traces.begin(model, prior.position)
         with naming_sites(model, prior):
-            frozen, has_gradient = warm_up_hosted(job, self._progress_bar)
+            frozen, has_gradient = warm_up_for_core(job)
         for sentence in advise_on_search(frozen.notes, job.domain.layout):
             warnings.warn(sentence, SamplingWarning, stacklevel=4)
 

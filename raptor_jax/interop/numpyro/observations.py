@@ -4,8 +4,8 @@ import jax
 import jax.numpy as jnp
 from numpyro import distributions
 
-from raptor_jax.driver.arviz import Description
 from raptor_jax.interop.numpyro.model import Model, Sites, masked_terms, with_data
+from raptor_jax.result.description import Description
 
 
 def describe(model: Model, is_data_traced: bool, draws: Sites) -> Description:

@@ -1,5 +1,6 @@
 """Places to search from: draws from a NumPyro model's prior. Sites are checked on the way."""
 
+import functools
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -12,12 +13,12 @@ from numpyro.infer import init_to_uniform
 
 from raptor_jax.base import streams
 from raptor_jax.base.backend import Array, is_traced, join, namespace, without_derivatives
-from raptor_jax.driver.compiling import Program, compiled_for
-from raptor_jax.driver.tracing.capturing import capture, split_args
-from raptor_jax.driver.tracing.template import Template
 from raptor_jax.interop.numpyro.gaps import Gaps, find_gaps
 from raptor_jax.interop.numpyro.model import Model, Sites, is_latent, with_data
 from raptor_jax.space.layout import as_floats, batch_size
+from raptor_jax.target.compiling import Program, compiled_for
+from raptor_jax.target.tracing.capturing import capture, split_args
+from raptor_jax.target.tracing.template import Template
 
 _NUM_DRAWS = 128
 _ENDS = ("lower_bound", -np.inf), ("upper_bound", np.inf)
@@ -31,6 +32,9 @@ class PriorDraws(NamedTuple):
     """Whole sites, as `position` is."""
     gaps: Gaps
     is_data_traced: bool
+    improper: tuple[str, ...]
+    angles: tuple[str, ...]
+    """The sites whose priors have no finite integral, and those that lie on a circle."""
 
 
 def survey_prior(model: Model, key: Array, given: Mapping | None = None) -> PriorDraws:
@@ -40,10 +44,10 @@ def survey_prior(model: Model, key: Array, given: Mapping | None = None) -> Prio
     compute shapes from their data, as in `len(np.unique(groups))`, and those get it as it is.
     """
     rows, count = read_starts(given)
-    inputs = streams.fold(key, 1000), rows
+    inputs, kinds = (streams.fold(key, 1000), rows), dict[str, tuple[bool, bool]]()
 
     def traced(is_data_traced: bool) -> Any:
-        function, args = with_data(_draw_all, model, is_data_traced)
+        function, args = with_data(functools.partial(_draw_all, kinds), model, is_data_traced)
         return capture(function, inputs, split_args(args))
 
     try:
@@ -75,7 +79,8 @@ def survey_prior(model: Model, key: Array, given: Mapping | None = None) -> Prio
 
     # Draws from vague priors overflow, or round onto the edge of the support.
     starts = jax.tree.map(lambda draws: xp.where(xp.isfinite(draws), draws, 0), starts)
-    return PriorDraws(jax.tree.map(centre, starts), starts, Gaps.of(gaps), is_data_traced)
+    names = (tuple(name for name, flags in kinds.items() if flags[i]) for i in (0, 1))
+    return PriorDraws(jax.tree.map(centre, starts), starts, Gaps.of(gaps), is_data_traced, *names)
 
 
 def with_starts(starts: Sites, more: Any) -> Sites:
@@ -105,8 +110,11 @@ def _program(template: Template) -> Program:
     return Program(template.__call__, is_brief=True)
 
 
-def _draw_all(model: Model, key: Array, rows: Sites) -> tuple[Sites, Sites, Sites]:
-    """The draws, the entries that are gaps in all of them, and the sites that are sound in any."""
+def _draw_all(kinds: dict, model: Model, key: Array, rows: Sites) -> tuple[Sites, Sites, Sites]:
+    """The draws, the entries that are gaps in all of them, and the sites that are sound in any.
+
+    As it is traced, it fills `kinds` with what `_kind_of` says of each site.
+    """
     count = max(map(len, rows.values()), default=0)
 
     def draw(index: Array) -> tuple[Sites, Sites, Sites]:
@@ -114,11 +122,27 @@ def _draw_all(model: Model, key: Array, rows: Sites) -> tuple[Sites, Sites, Site
         given = {name: (values[row], index < count) for name, values in rows.items()}
         own = jax.random.wrap_key_data(streams.fold(key, index), impl="threefry2x32")
         free, trace = _draw(model, own, given)
+        kinds.update({name: _kind_of(name, trace) for name in free})
         return free, find_gaps(model, trace, free), {name: _has_room(trace[name]) for name in free}
 
     free, gaps, is_sound = jax.lax.map(draw, np.arange(count + _NUM_DRAWS, dtype=np.int32))
     gaps = {name: is_gap.all(0) for name, is_gap in gaps.items()}
     return free, gaps, {name: flags.any(0).all() for name, flags in is_sound.items()}
+
+
+def _kind_of(name: str, trace: dict[str, dict]) -> tuple[bool, bool]:
+    """Whether a latent site's prior is improper, and whether it lies on a circle."""
+    layer, support = trace[name]["fn"], trace[name]["fn"].support
+    while hasattr(support, "base_constraint"):
+        support = support.base_constraint
+    # A site that is masked out whole has a flat density; one that fills gaps in data has its own.
+    is_flat = False
+    while layer is not None:
+        is_masked = isinstance(layer, distributions.MaskedDistribution) and layer._mask is False
+        is_flat |= is_masked or isinstance(layer, distributions.ImproperUniform)
+        layer = getattr(layer, "base_dist", None)
+    is_flat &= not name.endswith("_unobserved")
+    return is_flat, isinstance(support, type(distributions.constraints.circular))
 
 
 def _has_room(site: dict) -> Array:

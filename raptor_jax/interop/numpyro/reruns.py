@@ -11,9 +11,9 @@ import jax
 from numpyro.util import fori_collect
 
 from raptor_jax.base.backend import Tree, is_traced
-from raptor_jax.driver.tracing.capturing import capture, split_args
-from raptor_jax.driver.tracing.template import Operands, Template
 from raptor_jax.interop.numpyro.model import Model, evaluate
+from raptor_jax.target.tracing.capturing import capture, split_args
+from raptor_jax.target.tracing.template import Operands, Template
 
 _MOST_LOOPS = 8  # that NumPyro keeps
 

@@ -6,7 +6,6 @@ from monte_carlo import LIMIT
 from scipy import optimize, stats
 
 from raptor_jax.base import streams
-from raptor_jax.driver.inputs import read_domain
 from raptor_jax.fit.budget import plan
 from raptor_jax.fit.budget.answer import weigh_all
 from raptor_jax.fit.budget.basins import Basins, strangeness
@@ -17,6 +16,7 @@ from raptor_jax.fit.settings import Budget
 from raptor_jax.fit.weighted import normalized
 from raptor_jax.mixture.gaussian import Mixture
 from raptor_jax.mixture.student import StudentMixture
+from raptor_jax.target.inputs import read_domain
 
 
 def metered(function, dimension, limit=np.inf):

@@ -1,0 +1,1 @@
+"""The two ways to use a fit: chains, and weighted quasi-random points."""

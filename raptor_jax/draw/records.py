@@ -1,0 +1,83 @@
+"""What is kept of a run of chains."""
+
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from raptor_jax.base.backend import Array, Tree, namespace
+from raptor_jax.engine.job import Job
+from raptor_jax.engine.programs import Constrained
+from raptor_jax.fit.outcome import Frozen
+from raptor_jax.samplers.frozen import CHUNK, Chunk
+
+
+class Kept(NamedTuple):
+    """All that is stored of each draw."""
+
+    position: Float[Array, "chain draw d"]
+    logdensity: Float[Array, "chain draw"]
+    log_ratio: Float[Array, "chain draw"]
+    """log p - log q, on the unconstrained scale."""
+    mode: Int[Array, "chain draw"]
+    """Named by one of its components."""
+    is_accepted: Bool[Array, "chain draw"]
+    aux: Tree
+
+
+class Totals(NamedTuple):
+    """Counts over the sampling so far. They are floats, which cannot wrap."""
+
+    cost: Array
+    num_nan: Array
+    num_infinite: Array
+    fault: Float[Array, " d"]
+
+
+class ChainRun(NamedTuple):
+    kept: Kept
+    frozen: Frozen
+    totals: Totals
+
+
+def draw_shapes(job: Job) -> Kept:
+    """Of one draw of one chain."""
+    layout = job.domain.layout
+    number = jax.ShapeDtypeStruct((), layout.dtype)
+    position = jax.ShapeDtypeStruct((layout.size,), layout.dtype)
+    mode, flag = jax.ShapeDtypeStruct((), np.int16), jax.ShapeDtypeStruct((), bool)
+    return Kept(position, number, number, mode, flag, job.programs.aux_shapes)
+
+
+def num_bytes(job: Job) -> int:
+    """Of all the kept draws."""
+    sizes = [leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(draw_shapes(job))]
+    return job.options.num_chains * job.options.num_draws * sum(sizes)
+
+
+def keep(chunk: Chunk, constrained: Constrained, aux: Tree) -> Kept:
+    log_ratio = chunk.logdensity - chunk.log_q
+    mode = chunk.label.astype(np.int16)
+    logdensity = chunk.logdensity - constrained.log_jacobian
+    return Kept(constrained.position, logdensity, log_ratio, mode, chunk.attempts.is_accepted, aux)
+
+
+def first_totals(frozen: Frozen) -> Totals:
+    zero = 0 * frozen.cost
+    return Totals(frozen.cost, zero, zero, frozen.state.position[0])
+
+
+def add_chunk(totals: Totals, chunk: Chunk, stride: Array, job: Job) -> Totals:
+    is_called_again = job.target.has_aux and not job.target.carries_aux
+    xp, tally = namespace(chunk), chunk.tally
+    extra, nan, infinite = (part.astype(totals.cost.dtype).sum() for part in tally[:3])
+    cost = float(CHUNK * len(tally.fault)) * (stride + int(is_called_again))
+    cost += extra
+    example = tally.fault[(tally.num_nan + tally.num_infinite).argmax()]
+    return Totals(
+        totals.cost + cost,
+        totals.num_nan + nan,
+        totals.num_infinite + infinite,
+        xp.where(nan + infinite > 0, example, totals.fault),
+    )

@@ -1,0 +1,120 @@
+"""From a target and the options to a result, by whichever way suits them."""
+
+import dataclasses
+import warnings
+from typing import Any
+
+import numpy as np
+
+from raptor_jax.base import checks
+from raptor_jax.diagnostics.advice import SamplingWarning
+from raptor_jax.draw.records import num_bytes
+from raptor_jax.driver.budgeted import points_for
+from raptor_jax.driver.called_back import run_called_back
+from raptor_jax.driver.checkpoints.reading import is_weighted_run
+from raptor_jax.driver.hosted import chains_for
+from raptor_jax.driver.traced import run_traced
+from raptor_jax.driver.warming import with_warm_start
+from raptor_jax.driver.ways import Answer, perform
+from raptor_jax.engine import timing
+from raptor_jax.engine.hosting import Tally
+from raptor_jax.engine.job import Job
+from raptor_jax.engine.options import Options
+from raptor_jax.result.gradient import reserved_calls, with_gradient
+from raptor_jax.result.result import Result
+from raptor_jax.result.summarising import attached, placed
+from raptor_jax.target.derivatives import is_differentiated
+from raptor_jax.target.devices import spans_processes
+from raptor_jax.target.target import Target
+from raptor_jax.target.waiting import OutOfTimeError
+
+
+def run(key: Any, target: Target, options: Options) -> Result:
+    """Warnings point to the caller's caller."""
+    job, original = Job.of(key, target, options), target.density.original
+    _refuse_conflicts(job)
+    job, cap, reserved = with_warm_start(job), options.max_evaluations, 0
+    if cap is not None and original is not None:
+        reserved = is_differentiated(original.data).astype(np.int32) * reserved_calls(cap)
+        reserved = reserved if job.is_traced else int(reserved)
+    has_nodes, left = original is not None, cap and cap - reserved
+
+    if job.is_traced:
+        result, nodes = run_called_back(job, left, has_nodes) if cap else run_traced(job, has_nodes)
+    else:
+        result, nodes = (_timed if options.max_seconds else _on_host)(job, left, has_nodes)
+        for sentence in result.warnings:
+            warnings.warn(sentence, SamplingWarning, stacklevel=3)
+
+    if original is not None and nodes is not None:
+        result = dataclasses.replace(result, num_evaluations=result.num_evaluations + reserved)
+        result = with_gradient(result, original, nodes, cap)
+    return placed(attached(result, target))
+
+
+def _on_host(job: Job, cap: int | None, has_nodes: bool) -> Answer:
+    with points_for(job, cap) if job.is_weighted else chains_for(job) as way:
+        return perform(way, job, has_nodes)
+
+
+def _timed(job: Job, cap: int | None, has_nodes: bool) -> Answer:
+    """Chains if there is time for them. Weighted points can end at any moment."""
+    pace, tally, folder = timing.measure(job), Tally(), job.options.checkpoint
+    job = dataclasses.replace(job, target=job.target.spending(pace.num_calls))
+    is_weighted = job.is_weighted or (None if folder is None else is_weighted_run(folder))
+    if is_weighted is None:
+        is_weighted = not timing.has_time_for_chains(job, pace)
+    if not is_weighted:
+        try:
+            with chains_for(job, tally) as chains:
+                return perform(chains, job, has_nodes)
+        except OutOfTimeError:
+            job = _abandoned(job, tally.calls)
+    if not job.is_weighted:
+        job = with_warm_start(dataclasses.replace(job, is_weighted=True))
+    with points_for(job, cap, pace.seconds_a_call) as points:
+        return perform(points, job, has_nodes)
+
+
+def _abandoned(job: Job, calls: int) -> Job:
+    """Any checkpoint keeps the warm-up so far, for the next call to go on with."""
+    density = job.target.density.with_operands(job.target.density.operands)
+    options = dataclasses.replace(job.options, checkpoint=None)
+    options.clock = job.options.clock
+    return Job.of(
+        job.key, dataclasses.replace(job.target.spending(calls), density=density), options
+    )
+
+
+def _refuse_conflicts(job: Job) -> None:
+    options, has_processes = job.options, spans_processes(job.mesh)
+    if job.is_traced and options.checkpoint is not None:
+        raise ValueError(
+            f"Under jax.jit or jax.vmap, sample cannot use checkpoint, but got "
+            f"{options.checkpoint!r}: every call of the compiled function would write to that one "
+            "folder. Return the result and save it, or call sample outside."
+        )
+    if job.is_traced and options.max_seconds is not None:
+        raise ValueError(
+            "Under jax.jit or jax.vmap, sample cannot use max_seconds: a compiled program has no "
+            "clock, and the number of its draws is fixed. Use max_evaluations, or call it outside."
+        )
+    if job.is_traced and job.is_weighted and job.mesh is not None:
+        raise ValueError(
+            "Under jax.jit or jax.vmap, max_evaluations cannot be used with a mesh: the calls are "
+            "counted in a callback, while the caller's program holds the devices. Leave one out."
+        )
+    if has_processes and options.max_seconds is not None:
+        raise ValueError(
+            "max_seconds cannot be used with a mesh over several processes: their clocks differ, "
+            "and they must all take the same steps. Use max_evaluations or num_draws."
+        )
+    if has_processes and job.is_weighted and options.checkpoint is not None:
+        raise ValueError(
+            "With max_evaluations and a mesh over several processes, sample cannot use checkpoint: "
+            "each process keeps a ledger of its own. Save the result, or use one process."
+        )
+    if options.checkpoint is None or job.is_weighted:
+        remedy = "." if job.is_weighted else " with a larger thin, or pass checkpoint."
+        num_devices = job.num_devices * job.is_traced
+        checks.check_memory(num_bytes(job), f"Keep fewer draws{remedy}", num_devices)

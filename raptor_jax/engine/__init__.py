@@ -1,0 +1,1 @@
+"""A target as compiled programs, and the counting, timing and progress about them."""

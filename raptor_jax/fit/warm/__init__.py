@@ -1,0 +1,1 @@
+"""Refitting from an earlier result, after new data or a changed prior."""

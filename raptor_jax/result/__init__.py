@@ -1,0 +1,1 @@
+"""One `Result`: its figures, how it prints, and how it is kept and compared."""

@@ -1,0 +1,333 @@
+"""What `sample` returns."""
+
+import dataclasses
+import functools
+import itertools
+import os
+from collections.abc import Iterable, Iterator
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from raptor_jax.base.backend import Array, Tree, is_traced, namespace, take
+from raptor_jax.diagnostics.advice import Figures, advise
+from raptor_jax.diagnostics.evidence import Evidence
+from raptor_jax.diagnostics.mixing import Mixing
+from raptor_jax.diagnostics.summary import as_chains, summarize
+from raptor_jax.fit.warm.earlier import Earlier
+from raptor_jax.mixture.gaussian import Mixture
+from raptor_jax.result import display
+from raptor_jax.result.arviz import as_arviz
+from raptor_jax.result.description import Description
+from raptor_jax.result.tables import Table, as_html, as_text
+from raptor_jax.space.bounds import Space
+from raptor_jax.space.layout import Layout
+from raptor_jax.space.periodic import unrolled
+from raptor_jax.space.rest import Rest
+
+_CHILDREN = (
+    *("draws", "logdensity", "aux", "mode", "is_accepted", "mixture", "num_evaluations"),
+    *("_details", "_model", "_fit"),
+)
+
+
+class Modes(NamedTuple):
+    """The modes, heaviest first.
+
+    If they are countless combinations of wells, up to 1,024 of the heaviest get a row each, and one
+    last row pools the rest.
+
+    Attributes:
+        weights: each mode's share of the draws.
+        errors: the standard errors of those, from the spread between chains or weighted points.
+        means: a position with a leading mode axis: the mean within each mode.
+        crossings: how often a chain entered the mode from another, between one draw and the next.
+    """
+
+    weights: Float[Array, " mode"]
+    errors: Float[Array, " mode"]
+    means: Tree
+    crossings: Int[Array, " mode"]
+
+
+class Details(NamedTuple):
+    figures: Figures
+    mode_means: Float[Array, "K d"]
+    space: Space
+    transformed: Mixing | None = None
+    """Of the draws, when they are a function of what was sampled."""
+    periods: Array | None = None
+    """Of the draws' coordinates, with zero for one that is not periodic."""
+
+
+@functools.partial(
+    jax.tree_util.register_dataclass, data_fields=["earlier"], meta_fields=["is_traced"]
+)
+@dataclasses.dataclass(frozen=True)
+class Memory:
+    """What a warm start takes. Its shapes vary from fit to fit, unless those were traced."""
+
+    earlier: Earlier | None = None
+    is_traced: bool = False
+
+    def for_pytree(self) -> "Memory":
+        return self if self.is_traced else Memory()
+
+
+@jax.tree_util.register_pytree_with_keys_class
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Result:
+    """The draws of `rj.sample`, and what they say.
+
+    It is a pytree. After `jax.vmap`, every array has the batch axes first, and
+    `jax.tree.map(lambda leaf: leaf[i], result)` is one fit.
+
+    Attributes:
+        draws: the position's pytree, on the user's scale, with leaves of shape (chain, draw, ...).
+        logdensity: `logdensity_fn` at each draw; with a prior, that is the log likelihood.
+        aux: with `has_aux`, the second output at each draw.
+        mode: each draw's mode, as an index into `modes()`.
+        is_accepted: whether the last proposal before each draw was accepted.
+        mixture: the frozen mixture. It lives on the flat unconstrained scale: see `constrain`.
+        num_evaluations: the density calls, warm-up included, with a gradient counted as three.
+    """
+
+    draws: Tree
+    logdensity: Float[Array, "chain draw"]
+    aux: Tree
+    mode: Int[Array, "chain draw"]
+    is_accepted: Bool[Array, "chain draw"]
+    mixture: Mixture
+    num_evaluations: Any
+    _details: Details
+    _layout: Layout
+    _rest: Rest = dataclasses.field(default_factory=Rest)
+    _model: Description = dataclasses.field(default_factory=Description)
+    _fit: Memory = dataclasses.field(default_factory=Memory)
+    _labels: tuple[str, ...] | None = None
+    """As a layout's, for transformed draws."""
+
+    def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Tree]], tuple]:
+        fields = vars(self) | {"draws": self._sampled, "_model": self._model.for_pytree()}
+        fields["_fit"] = self._fit.for_pytree()
+        children = [(jax.tree_util.GetAttrKey(name), fields[name]) for name in _CHILDREN]
+        return children, (self._layout, self._rest, self._labels)
+
+    @classmethod
+    def tree_unflatten(cls, static: tuple, children: Iterable[Tree]) -> "Result":
+        fields = dict(zip(_CHILDREN, children, strict=True))
+        fields["draws"] = static[1].restored(fields["draws"])
+        return cls(**fields, _layout=static[0], _rest=static[1], _labels=static[2])
+
+    @property
+    def _sampled(self) -> Tree:
+        """The draws, less what was only carried along."""
+        return self._rest.removed(self.draws)
+
+    @property
+    def names(self) -> list[str]:
+        """A name for each coordinate of the flat position, such as "beta[2]"."""
+        return self._shown.names
+
+    @property
+    def _shown(self) -> Layout:
+        """Of the draws, whereas `_layout` is of what was sampled."""
+        if self._details.transformed is None:
+            return self._layout
+        return dataclasses.replace(Layout.of(self.draws, self.logdensity.ndim), labels=self._labels)
+
+    @property
+    def warnings(self) -> list[str]:
+        """The reasons not to trust the run, each with what to try. Empty for a healthy run.
+
+        Nothing can be issued from inside `jax.jit` or `jax.vmap`: return the result, and read this.
+        """
+        if is_traced(self):
+            raise TypeError(
+                "warnings are sentences, which cannot be made inside jax.jit or jax.vmap. Return "
+                "the Result from the traced function, and read its warnings outside."
+            )
+        figures, shape = jax.device_get(self._details.figures), self.logdensity.shape
+        return [
+            f"Fit {', '.join(map(str, index))}: {sentence}" if index else sentence
+            for index in np.ndindex(shape[:-2])
+            for sentence in advise(take(figures, index), self._layout, shape[-2:])
+        ]
+
+    def modes(self) -> Modes:
+        """The modes that were found, with their weights.
+
+        Traced or batched, there is a row for every component, and the spare rows weigh nothing.
+        """
+        figures = self._details.figures
+        means = self._shown.unflatten(self._details.mode_means)
+        modes = Modes(figures.modes.mean, figures.modes.error, means, figures.crossings)
+        if not is_traced(self) and self.logdensity.ndim == 2:
+            modes = jax.device_get(modes)
+            modes = take(modes, modes.weights > 0)
+        return modes._replace(means=self._rest.restored(modes.means))
+
+    def log_evidence(self) -> Evidence:
+        """The log of the integral of exp(logdensity_fn) and any prior, as `.value` and `.error`.
+
+        The value can be differentiated by `args`, or by what the density closes over. Its gradient
+        is the posterior mean of the log density's. All else in a result has the derivative zero.
+        """
+        return self._details.figures.evidence
+
+    def mode_draws(self, mode: int) -> Tree:
+        """The draws of one mode, by its row in `modes()`: a position with one leading axis."""
+        is_in = self._is_in(mode, "mode_draws")
+        return self._rest.restored(jax.tree.map(lambda leaf: leaf[is_in], self._sampled))
+
+    def constrain(self, points: Float[Array, "... d"]) -> Float[Array, "... size"]:
+        """Flat points on the mixture's scale, such as `mixture.means`, on the user's scale.
+
+        The last axis of the answer runs over `names`. For a model it may have another length, as
+        when a simplex has one more entry than is free.
+        """
+        self._check_single("constrain")
+        space = self._details.space if is_traced(self) else jax.device_get(self._details.space)
+        free = namespace(space, points).asarray(points)
+        rows = space.constrain(free.reshape(-1, self._layout.size).T)[0].T
+        if self._details.transformed is not None:
+            if self._model.place is None:
+                raise ValueError(
+                    "constrain needs the model or the prior that transformed these draws, but only "
+                    "the very result of the call has that: a file, pickling and jax.tree.map drop "
+                    "it. Use that result, or plot result.mixture on its own scale."
+                )
+            with jax.enable_x64(self._layout.dtype == np.float64):
+                positions = self._model.place(
+                    self._layout.unflatten(rows.astype(self._layout.dtype))
+                )
+                rows = self._shown.flatten(
+                    positions if is_traced(positions) else jax.device_get(positions)
+                )
+        return rows.reshape(*free.shape[:-1], -1)
+
+    def summary(self, mode: int | None = None) -> Table:
+        """A dict of columns that prints as a table, with a row for each coordinate.
+
+        The columns are name, mean, sd, q5, median, q95, and from arviz-stats mcse_mean, ess_bulk,
+        ess_tail and the rank-normalised r_hat. With weighted points, the errors and sizes are
+        theirs, and r_hat is NaN. A periodic coordinate is unrolled about its circular mean, so a
+        quantile may lie beyond a bound.
+
+        Args:
+            mode: summarise only the draws of this mode, by its row in `modes()`.
+        """
+        self._check_single("summary")
+        is_in = None if mode is None else self._is_in(mode, "summary")
+        is_weighted = self._details.figures.reliability is not None
+
+        def chosen(column: np.ndarray, period: float) -> np.ndarray:
+            values = unrolled(column if is_in is None else column[is_in], period)
+            if is_weighted:
+                return values.reshape(1, -1)
+            return values if is_in is None else as_chains(values, len(column))
+
+        table, found = summarize(itertools.starmap(chosen, self._columns())), self._mixing
+        if is_weighted:
+            most = found.effective_size * (1 if is_in is None else is_in.mean())
+            table |= {name: np.fmin(table[name], most) for name in ("ess_bulk", "ess_tail")}
+            table |= {"r_hat": found.rhat} | ({"mcse_mean": found.error} if is_in is None else {})
+        return Table(name=self.names, **table)
+
+    @property
+    def _mixing(self) -> Mixing:
+        found = self._details.transformed or take(self._details.figures.parameters, slice(-1))
+        return jax.device_get(found)
+
+    def to_arviz(self, log_likelihood: bool | None = None) -> Any:
+        """The run as ArviZ data: `InferenceData` in ArviZ 0.23, a `DataTree` from 1.0.
+
+        The posterior group holds the named variables, and any aux values beside them. The
+        sample_stats group holds lp, acceptance_rate (0 or 1 for each draw) and mode. A NumPyro
+        model's result also has observed_data and log_likelihood, and its plates name the
+        dimensions. The log likelihood's terms are computed when they are read. The attributes
+        hold log_evidence, log_evidence_error, mode_weights, num_evaluations and warnings, one to a
+        line, so that a netCDF file keeps them too.
+
+        Args:
+            log_likelihood: whether to include that group. By default it is included if all of it
+                would fit in memory. If not, pass `True`, and read it a part at a time.
+        """
+        self._check_single("to_arviz")
+        names, draws = self._shown.leaf_names, jax.tree.leaves(self._sampled)
+        accepted = np.asarray(self.is_accepted, np.float32)
+        statistics = {"lp": self.logdensity, "acceptance_rate": accepted, "mode": self.mode}
+        variables = list(zip(names, draws, strict=True))
+        value, error = map(float, self.log_evidence())
+        verdict = {
+            "log_evidence": value,
+            "log_evidence_error": error,
+            "mode_weights": np.asarray(self.modes().weights, float),
+            "num_evaluations": int(self.num_evaluations),
+            "warnings": "\n".join(self.warnings),
+        }
+        return as_arviz(variables, self.aux, statistics, verdict, self._model, log_likelihood)
+
+    def save(self, path: str | os.PathLike, log_likelihood: bool | None = None) -> None:
+        """Write the result to one file, which `rj.load` opens with no density or model at hand.
+
+        Any old file at `path` is replaced only once the new one is whole.
+
+        Args:
+            path: the file's name, used as it is given. The contents are a NumPy .npz archive.
+            log_likelihood: as in `to_arviz`. A model's terms take a number for each draw and
+                observation, so pass `False` for a small file.
+
+        Example:
+            >>> import tempfile
+            >>> result = rj.sample(0, lambda x: -(x**2) / 2, 0.0, num_draws=50, progress=False)
+            >>> with tempfile.TemporaryDirectory() as folder:
+            ...     result.save(f"{folder}/normal.npz")
+            ...     repr(rj.load(f"{folder}/normal.npz")) == repr(result)
+            True
+        """
+        from raptor_jax.result.saving import write_result  # which builds results in turn
+
+        write_result(self, path, log_likelihood)
+
+    def __repr__(self) -> str:
+        return as_text(display.parts(self))
+
+    def _repr_html_(self) -> str:
+        return as_html(display.parts(self))
+
+    def _is_in(self, mode: Any, method: str) -> np.ndarray:
+        self._check_single(method)
+        if is_traced(self, mode):
+            raise TypeError(
+                f"{method} picks a number of draws that cannot be known inside jax.jit or "
+                "jax.vmap. Use result.mode == k as a mask, or call it outside."
+            )
+        count = len(self.modes().weights)
+        is_whole = np.ndim(mode) == 0 and np.asarray(mode).dtype.kind in "iu"
+        if not (is_whole and -count <= mode < count):
+            raise (IndexError if is_whole else TypeError)(
+                f"{method} takes a mode's row in modes(), a whole number below {count}, but got "
+                f"{mode!r}. The heaviest is 0."
+            )
+        return np.asarray(self.mode) == int(mode) % count
+
+    def _columns(self) -> Iterator[tuple[np.ndarray, float]]:
+        """The draws of each coordinate in turn, and its period or zero."""
+        periods = self._details.periods
+        columns = (
+            leaf[(slice(None), slice(None), *index)]
+            for leaf in map(np.asarray, jax.tree.leaves(self._sampled))
+            for index in np.ndindex(leaf.shape[2:])
+        )
+        lengths = itertools.repeat(0.0) if periods is None else np.asarray(periods).tolist()
+        return zip(columns, lengths, strict=False)
+
+    def _check_single(self, method: str) -> None:
+        if self.logdensity.ndim > 2:
+            raise ValueError(
+                f"{method} needs one fit, but this result is a batch of shape "
+                f"{self.logdensity.shape[:-2]}. Take one: jax.tree.map(lambda x: x[0], result)."
+            )

@@ -1,0 +1,82 @@
+"""The user's density, traced as a function of one flat position."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from raptor_jax.base import streams
+from raptor_jax.base.backend import Array, Tree, is_traced
+from raptor_jax.samplers.arguments import check_scalar, tracing_density
+from raptor_jax.target import callbacks
+from raptor_jax.target.inputs import Domain
+from raptor_jax.target.tracing.capturing import Arguments, Capture, capture
+
+_MOST_TRIALS = 10_000  # of a black box, in search of a finite value and so of its aux
+
+
+def capture_density(
+    logdensity_fn: Callable[..., Any],
+    args: Arguments,
+    has_aux: bool,
+    domain: Domain,
+    most_calls: int | None = None,
+) -> tuple[Capture, int]:
+    """Its results are the log density and the aux, which is `None` without `has_aux`.
+
+    With a prior, the aux is (the user's position or `None`, the log prior, the user's aux). Also
+    returns the calls that a black box was given, to learn the form of its aux.
+    """
+    layout, prior = domain.layout, domain.prior
+
+    def placed(point: Array) -> tuple[Tree, Array]:
+        position = domain.rest.restored(layout.unflatten(point))
+        return (position, None) if prior is None else prior.apply(position)
+
+    def of_flat(point: Array, *args: Any) -> tuple[Array, Tree]:
+        position, log_prior = placed(point)
+        output = logdensity_fn(position, *args)
+        if has_aux and not (isinstance(output, tuple | list) and len(output) == 2):
+            raise TypeError(
+                "With has_aux=True, logdensity_fn must return a pair (log density, aux), but it "
+                f"returned {output}. Return both, or drop has_aux."
+            )
+        value, aux = output if has_aux else (output, None)
+        check_scalar(jnp.asarray(value) if isinstance(value, int | float) else value)
+        value = jnp.asarray(value, layout.dtype)
+        if prior is None:
+            return value, aux
+        value = jnp.where(log_prior > -jnp.inf, value + log_prior, -jnp.inf)
+        return value, (None if prior.is_plain else position, log_prior, aux)
+
+    inputs = (jax.ShapeDtypeStruct((layout.size,), layout.dtype),)
+    with tracing_density(), callbacks.dry_run() as forms:
+        try:
+            return capture(of_flat, inputs, args, has_gradient=True), 0
+        except Exception:
+            if not (has_aux and forms):
+                raise
+        # Only a call can show what a black box returns beside its log density.
+        if is_traced(args.arrays, domain.space, domain.hints):
+            raise TypeError(
+                "A black box with has_aux=True must be called once to show its aux, but args, "
+                "position or bounds are traced. Call sample outside jax.jit and jax.vmap."
+            )
+        with jax.ensure_compile_time_eval():
+            for count, point in enumerate(_trials(domain)[: most_calls or _MOST_TRIALS], 1):
+                logdensity_fn(placed(point)[0], *args.joined(args.arrays))
+                if None not in forms.values():
+                    return capture(of_flat, inputs, args, has_gradient=True), count
+    raise ValueError(
+        f"The black box must be finite somewhere to show its aux, but was not at {count:,} "
+        "positions. Pass a position inside the support."
+    )
+
+
+def _trials(domain: Domain) -> np.ndarray:
+    centre, spread, starts, *_ = domain.hints
+    noise = streams.normal(np.zeros(2, np.uint32), (len(centre), _MOST_TRIALS), centre.dtype)
+    free = np.concatenate([starts, centre[:, None] + 2 * spread[:, None] * noise], 1)
+    return domain.space.constrain(free.astype(centre.dtype))[0].T

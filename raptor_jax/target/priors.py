@@ -1,0 +1,89 @@
+"""Reading `sample`'s prior, together with any position, bounds, starts and periodic flags."""
+
+from typing import Any
+
+import jax
+import numpy as np
+from scipy import special
+
+from raptor_jax.base.backend import Tree, flatten, is_traced, join, namespace
+from raptor_jax.space.layout import Layout, as_floats
+from raptor_jax.space.priors import families
+from raptor_jax.space.priors.cube import UnitCube, read_cube
+from raptor_jax.space.priors.prior import Prior, independent
+from raptor_jax.target.inputs import Domain, read_domain, read_pair, spread_over, stack_starts
+
+
+def read_prior_domain(
+    given: Any, position: Tree, bounds: Any, starts: Tree, periodic: Tree
+) -> Domain:
+    """The prior gives the structure, the bounds and the region to search. The rest are starts."""
+    dtype = Layout.of(as_floats("position", 0.0 if position is None else position)).dtype
+    prior = _read(given, bounds, periodic, dtype)
+    quantiles = as_floats("prior", prior.quantiles, dtype)
+    middle = jax.tree.map(lambda ends: ends[0] / 2 + ends[1] / 2, quantiles)
+    places = _places(prior, middle, position, starts)
+    domain = read_domain(middle, prior.bounds, places, periodic)
+
+    space, hints, flat = domain.space, domain.hints, domain.layout.flatten(quantiles)
+    xp, (low, high) = namespace(space, flat), space.unconstrain(flat.T).T
+    standard = xp.where(space.is_box, -special.logit(families.TAIL), -special.ndtri(families.TAIL))
+    is_prior = space.is_box | ~space.is_finite
+    spread = xp.where(is_prior & (high > low), (high - low) / (2 * standard), 1).astype(dtype)
+    hints = hints._replace(
+        centre=xp.where(is_prior, low / 2 + high / 2, 0),
+        spread=spread,
+        is_prior=is_prior,
+        limits=xp.clip(hints.limits, *map(dtype.type, prior.limits)),
+    )
+    # A checkpoint is not known by the prior's middle, whose last digits may vary between machines.
+    named = {"position or starts": [] if places is None else jax.tree.leaves((position, starts))}
+    return domain._replace(hints=hints, given=named, prior=prior)
+
+
+def _read(given: Any, bounds: Any, periodic: Tree, dtype: np.dtype) -> Prior:
+    if isinstance(given, UnitCube):
+        if bounds is not None:
+            raise ValueError(
+                "A prior from rj.unit_cube brings its own bounds, but bounds were given too. Leave "
+                "them out, or narrow the transform."
+            )
+        layout = Layout.of(np.zeros(given.dimension))
+        return read_cube(given, spread_over("periodic", periodic, layout, 0.0) > 0, dtype)
+
+    nodes, structure = flatten(given, families.is_distribution)
+    if not nodes:
+        raise ValueError(
+            f"prior must hold a distribution, but got {given!r}. Pass one for each leaf."
+        )
+    names = Layout(structure, ((),) * len(nodes), dtype).leaf_names
+    layout = Layout(structure, tuple(map(families.shape_of, names, nodes)), dtype)
+    ends = [
+        jax.tree.leaves(layout.unflatten(spread_over(f"bounds[{i}]", end, layout, default)))
+        for i, (end, default) in enumerate(zip(read_pair(bounds), (-np.inf, np.inf), strict=True))
+    ]
+    if is_traced(ends):
+        raise TypeError("With a prior, bounds must not be traced. Leave them out.")
+    return independent(structure, list(map(families.read_leaf, names, nodes, *ends)))
+
+
+def _places(prior: Prior, middle: Tree, position: Tree, starts: Tree) -> Tree:
+    """The user's position and starts as one batch of what is sampled, or `None`."""
+    if position is None and starts is None:
+        return None
+    wanted, batches = Layout.of(jax.eval_shape(prior.apply, middle)[0]), []
+    if position is not None:
+        batches.append(jax.tree.map(lambda x: x[None], as_floats("position", position)))
+    if starts is not None:
+        batches.append(as_floats("starts", stack_starts(starts, position)))
+    for index, batch in enumerate(batches):
+        found = Layout.of(batch, 1)
+        if found.names != wanted.names and not (
+            found.size == wanted.size and len(found.shapes) == 1
+        ):
+            raise ValueError(
+                f"position and starts must be like a draw from the prior, with the coordinates "
+                f"{wanted.names[:8]}, but have {found.names[:8]}. Match it, or leave them out."
+            )
+        batches[index] = wanted.unflatten(found.flatten(batch))
+    return prior.sampled(join(*batches))
