@@ -2,6 +2,7 @@
 
 Each data set is ten noisy readings of s theta, where theta ~ N(m, 4 I) has three coordinates and
 the sign s is unknown. The posterior is exactly two Gaussians, whose weights depend on the data.
+A method's name says whether it has a warm start and a `jax.jit`, and if it returns the evidence too.
 """
 
 import warnings
@@ -30,10 +31,12 @@ def logdensity_fn(theta: jax.Array, readings: jax.Array) -> jax.Array:
 
 
 def simulate(count: int) -> np.ndarray:
-    """Readings, (data set, reading, 3). Each theta has length 3, so the modes lie far apart."""
+    """Readings, (data set, reading, 3), of thetas about one of length 3: the modes lie far apart.
+
+    The thetas differ by about two posterior deviations in each coordinate.
+    """
     rng = np.random.default_rng(0)
-    directions = rng.normal(size=(count, 1, 3))
-    thetas = 3 * directions / np.linalg.norm(directions, axis=-1, keepdims=True)
+    thetas = np.array([2.0, -2.0, 1.0]) + 0.5 * rng.normal(size=(count, 1, 3))
     return thetas + rng.normal(size=(count, NUM_READINGS, 3))
 
 
@@ -51,22 +54,28 @@ def measure(method: str, count: int) -> Row:
     warnings.simplefilter("ignore", rj.SamplingWarning)
     data, upper = simulate(count), np.full(3, 8.0)
 
-    def fit(key: jax.Array, readings: jax.Array) -> jax.Array:
-        options = {"bounds": (-upper, upper), "args": (readings,), "progress": False, **OPTIONS}
-        return rj.sample(key, logdensity_fn, **options).draws
+    options = {"bounds": (-upper, upper), "progress": False, **OPTIONS}
+    if method.startswith("warm"):
+        options["warm_start"] = rj.sample(0, logdensity_fn, args=(data[0],), **options)
 
-    def loop(keys: jax.Array, data: np.ndarray) -> list[jax.Array]:
-        return [fit(key, readings) for key, readings in zip(keys, data, strict=True)]
+    def fit(key: jax.Array, readings: jax.Array) -> tuple:
+        result = rj.sample(key, logdensity_fn, args=(readings,), **options)
+        return result.draws, result.log_evidence() if method.endswith("evidence") else None
+
+    def loop(keys: jax.Array, data: np.ndarray) -> tuple:
+        return [fit(key, readings)[0] for key, readings in zip(keys, data, strict=True)], None
 
     if method == "side_by_side":  # as on an accelerator
         traced.batched_to_suit = lambda function: function
-    fit_all = loop if method == "loop" else jax.jit(jax.vmap(fit))
+    is_jitted = "jit" in method or method == "side_by_side"
+    fit_all = loop if method == "loop" else jax.jit(jax.vmap(fit)) if is_jitted else jax.vmap(fit)
     first_keys, keys = jax.random.split(jax.random.key(0), (2, count))
     cold = timed(fit_all, first_keys, data)[1]
-    draws, warm = timed(fit_all, keys, data)
+    (draws, evidence), warm = timed(fit_all, keys, data)
     each = [errors(pooled(one), data[i]) for i, one in enumerate(jax.device_get(draws))]
     found = {f"{name}_errors": [error[name] for error in each] for name in ("weight", "mean")}
-    if method != "loop":
+    found["doubted"] = evidence and int(np.isinf(evidence.error).sum())
+    if method == "side_by_side":
         memory = fit_all.lower(keys, data).compile().memory_analysis()
         found["megabytes"] = (memory.temp_size_in_bytes + memory.output_size_in_bytes) / count / 1e6
     return {"cold": cold, "warm": warm, "peak": peak_bytes() / 1e6, **found}
@@ -76,21 +85,31 @@ def main(argv: list[str] | None = None) -> None:
     parser = parser_for("batching", __doc__)
     parser.add_argument("--count", type=int, default=256, help="the number of data sets")
     parser.add_argument("--precision", choices=["float32", "float64"], default="float64")
-    methods = ["loop", "vmap", "side_by_side"]
-    parser.add_argument("--methods", nargs="+", choices=methods, default=methods[:2])
+    methods = ["loop", "vmap", "jit_vmap", "warm_vmap", "warm_jit_vmap"]
+    methods += ["warm_vmap_evidence", "warm_jit_vmap_evidence", "side_by_side"]
+    parser.add_argument("--methods", nargs="+", choices=methods, default=methods[:-1])
     options = parser.parse_args(argv)
     shared = {"count": options.count, "precision": options.precision}
     tasks = [{"method": method, **shared} for method in options.methods]
     rows = run_tasks("benchmarks.batching", tasks, options)
-    header = ["method", "cold s", "warm s", "warm s a data set", "as a share of the loop's"]
-    header += ["weight error", "worst", "mean error", "worst", "MB a fit", "peak MB"]
+    header = [
+        "method",
+        "cold s",
+        "warm s",
+        "compiling s",
+        "cold, over the loop's",
+        "warm, likewise",
+    ]
+    header += ["weight error", "worst", "mean error", "worst", "doubted", "MB a fit", "peak MB"]
     lines = (
         [
             *(row[name] for name in ("method", "cold", "warm")),
-            row["warm"] / options.count,
+            row["cold"] - row["warm"],
+            row["cold"] / rows[0].get("cold", np.nan),
             row["warm"] / rows[0].get("warm", np.nan),
             *(reduce(row["weight_errors"]) for reduce in (np.mean, np.max)),
             *(reduce(row["mean_errors"]) for reduce in (measures.root_mean_square, np.max)),
+            row["doubted"],
             row.get("megabytes"),
             row["peak"],
         ]

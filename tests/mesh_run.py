@@ -81,6 +81,10 @@ def check_one_process(folder):
         found["in_context"] = float(
             rj.sample(0, normal, np.zeros(2), mesh=explicit, **SHORT).draws.var()
         )
+    value, error = rj.sample(
+        0, normal, np.zeros(2), mesh=explicit, max_evaluations=3000
+    ).log_evidence()
+    found["budget"] = float((value - np.log(2 * np.pi)) / error)
     found["wide"] = adapt_in_many_dimensions(automatic)
     return found
 

@@ -17,6 +17,7 @@ from raptor_jax.driver.traced import run_traced
 from raptor_jax.driver.warming import with_warm_start
 from raptor_jax.driver.ways import Answer, perform
 from raptor_jax.engine import timing
+from raptor_jax.engine.clock import GIVE_UP
 from raptor_jax.engine.hosting import Tally
 from raptor_jax.engine.job import Job
 from raptor_jax.engine.options import Options
@@ -27,6 +28,8 @@ from raptor_jax.target.derivatives import is_differentiated
 from raptor_jax.target.devices import spans_processes
 from raptor_jax.target.target import Target
 from raptor_jax.target.waiting import OutOfTimeError
+
+_MANY_CALLS = 5000  # with fewer, a warm-up that was abandoned spent its time compiling
 
 
 def run(key: Any, target: Target, options: Options) -> Result:
@@ -69,6 +72,10 @@ def _timed(job: Job, cap: int | None, has_nodes: bool) -> Answer:
             with chains_for(job, tally) as chains:
                 return perform(chains, job, has_nodes)
         except OutOfTimeError:
+            seconds = GIVE_UP * (job.options.max_seconds or 0) / max(tally.calls, 1)
+            pace = pace._replace(
+                seconds_a_call=max(pace.seconds_a_call, seconds * (tally.calls > _MANY_CALLS))
+            )
             job = _abandoned(job, tally.calls)
     if not job.is_weighted:
         job = with_warm_start(dataclasses.replace(job, is_weighted=True))

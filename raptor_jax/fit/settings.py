@@ -112,7 +112,7 @@ TRIAL_GAINS = 0.5, 1.0  # of that, after each trial: at half the stride the corr
 
 # The modes.
 DIP = 0.5  # a shallower valley, in log density, parts nothing: equal Gaussians part at 3.1 sd
-BLEND = 0.12  # groups that share more of their mass are ripples of one mode
+BLEND = 0.06  # groups that share more of their mass, by squared claims, are ripples of one mode
 TOUCH, PASSES = 0.003, 3  # paths are tried where components share this much, so many for each
 PATH_POINTS = 24  # along a line, and as many again about the lowest: peaks that touch are near
 BENDS = 15  # sixteen lines follow a half circle that is a 200th as wide as its radius
@@ -222,6 +222,7 @@ SEEDS_PER_TERM, LEAST_SEEDS = 6, 128  # of a mode's regression; and enough to we
 CARRYING_STEPS, CARRYING_BACKTRACK = 8, 0.3  # a Gaussian mode needs two, however far it has moved
 LEAST_PRECISION = 0.25  # of the old: a step that widens a mode further is guessing
 APART, NEARING = 8.0, 0.75  # modes nearer than this, and than this share of before, may have merged
+ASTRAY = 3.0  # deviations an axis: new data that only drain a mode seldom move it so far
 WARM_POPULATION, WARM_ROUNDS = 32, 4  # of climbs: one round meets a basin that draws 1 start in 10
 WARM_SHARE = 0.15  # of the old warm-up's calls, or of a budget, within which more rounds must fit
 WARM_EVIDENCE = 0.25  # of the usual draws from q, for an error about half as large again

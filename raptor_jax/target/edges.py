@@ -66,7 +66,7 @@ def moves_edge(original: Original, is_moved: list[bool], draws: Float[Array, "n 
         def values(size: Array) -> Float[Array, " n"]:
             data = list(original.data)
             for i, direction in directions.items():
-                scale = abs(data[i]) + jnp.where((data[i] == 0).all(), 1, 0).astype(size.dtype)
+                scale = abs(data[i]) + jnp.all(data[i] == 0).astype(size.dtype)
                 move = jnp.where(place == i, size, 0) * scale * direction.astype(size.dtype)
                 data[i] = (data[i] + move).astype(jnp.result_type(data[i]))
             return original.first(data, draws)

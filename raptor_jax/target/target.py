@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from raptor_jax.base import checks
-from raptor_jax.base.backend import Array, Tree, is_traced
+from raptor_jax.base.backend import Array, Tree, is_traced, without_derivatives
 from raptor_jax.space.layout import Layout
 from raptor_jax.target.callbacks import BlackBox, box_of
 from raptor_jax.target.density import capture_density
@@ -83,6 +83,7 @@ class Target:
         else:
             periods = _periods_by_name(density.template.outputs[1][0], variables.periods)
             shown = Presentation(False, True, variables.improper, periods)
+        arguments = arguments._replace(arrays=without_derivatives(arguments.arrays))
         flags = has_aux, bool(density.handle.callbacks)
         return cls(domain, held_fixed(density), arguments, *flags, shown, variables, box, calls)
 

@@ -242,8 +242,6 @@ def test_refusals():
         sample(two_modes, 0)
     with pytest.raises(ValueError, match="spent in full"):
         sample(two_modes, 10**12)
-    with pytest.raises(ValueError, match="counts calls on the host"):
-        jax.jit(lambda key: rj.sample(key, jnp.sum, bounds=BOX, max_evaluations=10))(0)
 
 
 @pytest.mark.parametrize("seed", range(2))

@@ -230,7 +230,7 @@ def flip_a_bit(path):
 
 def make_newer(path):
     arrays = dict(np.load(path))
-    arrays["header"] = json.dumps(json.loads(str(arrays["header"])) | {"version": 5})
+    arrays["header"] = json.dumps(json.loads(str(arrays["header"])) | {"version": 99})
     np.savez(path, **arrays)
 
 
@@ -245,7 +245,7 @@ DAMAGE = [
     ],
     ("draws.npy", flip_a_bit, "corrupt"),
     ("warmup.npz", flip_a_bit, "corrupt"),
-    ("run.npz", make_newer, "newer version 5"),
+    ("run.npz", make_newer, "newer version 99"),
     ("run.npz", lambda path: np.savez(path, other=1), "foreign"),
 ]
 
@@ -271,7 +271,7 @@ def test_paths_that_are_not_checkpoints_are_refused(tmp_path):
     assert contents(tmp_path) == {"notes.txt": b"mine"}
 
 
-@pytest.mark.parametrize("version", [1, 2, 3, 4])
+@pytest.mark.parametrize("version", [1, 2, 3, 4, 5])
 def test_each_version_opens_whole_and_can_be_extended(tmp_path, version):
     folder = FIXTURES / f"checkpoint_v{version}"
     result, stored = rj.load(folder), np.load(folder / "draws.npy")[:40].T

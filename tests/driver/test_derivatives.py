@@ -58,3 +58,35 @@ def test_a_numpyro_models_evidence_has_its_gradient():
 
     gradient = jax.grad(lambda c: sample_model(0, model, c, **OPTIONS).log_evidence().value)(1.0)
     assert abs(gradient - (3 - 1) / 2) < LIMIT * ERROR
+
+
+EDGES = {
+    "support": lambda x, a: jnp.where(x < a, -(x**2) / 2, -jnp.inf),
+    "penalty": lambda x, a: -(x**2) / 2 - 1e10 * (x > a),
+    "step": lambda x, a: -(x**2) / 2 + jnp.sign(x - a) / 2,
+    "uniform": lambda x, a: -(x**2) / 2 + jax.scipy.stats.uniform.logpdf(x, a - 2, 2),
+}
+
+
+def log_z_of(function, a, **options):
+    return rj.sample(0, function, 0.0, args=(a,), **OPTIONS, **options).log_evidence().value
+
+
+@pytest.mark.parametrize("name", EDGES)
+def test_data_that_moves_an_edge_is_refused(name):
+    with pytest.raises(TypeError, match="moves an edge"):
+        jax.grad(log_z_of, 1)(EDGES[name], 0.5)
+
+
+def test_a_budget_has_no_calls_to_rule_an_edge_out():
+    with pytest.raises(TypeError, match="no calls can rule one out"):
+        jax.grad(log_z_of, 1)(EDGES["support"], 0.5, max_evaluations=2000)
+
+
+def test_pieces_that_join_and_edges_that_stay_still_have_their_gradient():
+    def huber(x, a):
+        gap = abs(x - a)
+        return jnp.where(x > -30, -jnp.where(gap < 1, gap**2 / 2, gap - 0.5), -jnp.inf) + a
+
+    # A shift leaves the integral alone, and the loss has a slope of at most one.
+    assert abs(jax.grad(log_z_of, 1)(huber, 0.5) - 1) < LIMIT * ERROR

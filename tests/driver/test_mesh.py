@@ -80,6 +80,10 @@ def test_sample_works_inside_a_mesh_context(virtual):
     assert abs(virtual["in_context"] - 1) < 4.5 * (2 / 1024) ** 0.5
 
 
+def test_a_budget_is_spent_over_a_mesh(virtual):
+    assert abs(virtual["budget"]) < 4.5
+
+
 def test_chains_that_do_not_divide_are_refused(virtual):
     assert "4 devices, but got 30. Use 32 chains" in virtual["refusal"]
 

@@ -94,20 +94,21 @@ def test_the_log_density_is_the_log_joint_without_jacobians(result):
 def test_a_simplex_shows_with_its_constrained_shape(result):
     names = ["level", "rates[0]", "rates[1]", "shares[0]", "shares[1]", "shares[2]"]
     assert result.names == result.summary()["name"] == names
-    row = next(line for line in repr(result).splitlines() if line.startswith("shares[2]"))
+    row = next(line for line in repr(result).splitlines()[::-1] if line.startswith("shares[2]"))
     assert float(row.split()[1]) == pytest.approx(result.summary()["mean"][-1], rel=1e-3)
     pytest.importorskip("arviz")
     posterior = result.to_arviz().posterior
     assert (posterior["shares"].shape, posterior["total"].shape) == ((128, 200, 3), (128, 200))
 
 
-def test_the_unconstrained_mixture_is_never_passed_off_as_constrained(result):
-    with pytest.raises(ValueError, match="constrain_fn"):
-        result.constrain(result.mixture.means)
+def test_the_mixture_is_shown_on_the_models_own_scale(result):
+    means = result.constrain(result.mixture.means)
+    np.testing.assert_allclose(means[:, 1:3], np.exp(result.mixture.means[:, 1:3]), rtol=1e-5)
+    np.testing.assert_allclose(means[:, 3:].sum(1), 1, rtol=1e-5)
     plt = pytest.importorskip("matplotlib.pyplot")
+    assert rj.plot.scatter(result, ("level", "shares[2]")).lines
     with pytest.raises(ValueError, match=r"result\.mixture"):
-        rj.plot.ellipses(result)
-    assert not rj.plot.scatter(result, ("level", "shares[2]")).lines
+        rj.plot.regions(result)
     plt.close("all")
 
 

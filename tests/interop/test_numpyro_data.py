@@ -223,7 +223,7 @@ def test_no_term_is_lost_and_no_draw_passes_for_data():
     pytest.importorskip("arviz")
     draws = {"mode": np.random.default_rng(0).normal(size=(4, 50, 2)).astype(np.float32)}
     model = describe(Model(awkward, (), {}), True, draws)
-    run = as_arviz(list(draws.items()), None, {"mode": np.zeros((4, 50))}, model, True)
+    run = as_arviz(list(draws.items()), None, {"mode": np.zeros((4, 50))}, {}, model, True)
     shapes = {name: terms.shape[2:] for name, terms in run.log_likelihood.data_vars.items()}
     assert shapes == {"wide": (2,), "moving": (3,), "echo": (), "censored": ()}
     assert set(run.observed_data.data_vars) == {"wide", "moving"}

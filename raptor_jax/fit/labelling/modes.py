@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from raptor_jax.approximation.protocol import Approximation
-from raptor_jax.base.backend import Array, namespace
+from raptor_jax.base.backend import Array, namespace, normalize
 from raptor_jax.fit.labelling import heights
 from raptor_jax.fit.labelling.borders import place_borders
 from raptor_jax.fit.labelling.persistence import join_components, without_tips
@@ -54,7 +54,10 @@ def find_modes(
             ends,
         )
         cost += calls
-    groups = without_tips(join_components(peaks, passes, overlaps), overlaps)
+    # A light component that spans a valley shares a little with both sides, and joins neither.
+    claims = normalize(responsibilities**2)
+    blends = (claims * sample.weights[None]) @ claims.T
+    groups = without_tips(join_components(peaks, passes, blends), overlaps)
     if problem is None or not isinstance(q, StudentMixture):
         return Partition(groups, np.ones(len(groups))), cost
     votes, calls = place_borders(problem, q, groups, tops, sample, responsibilities)

@@ -138,7 +138,14 @@ def serves(anchors: Anchors, carried: Carried, periods: Array | None) -> Array:
     xp, weights = namespace(anchors, carried), carried.weights(anchors)
     most = xp.maximum(anchors.roughness, settings.ROUGH / 3)
     is_kept = (carried.variances + settings.LEAST_LOSS) * anchors.optimism < most
-    is_kept |= weights * xp.exp(carried.variances**0.5) < settings.LEAST_LOSS
+    # A mode that was not followed to its end may hide about so much mass.
+    log_masses = xp.log(anchors.weights) + carried.log_gains
+    hidden = settings.HIDDEN_PER_VARIANCE * carried.variances
+    is_kept |= log_masses + hidden < logsumexp(log_masses) + np.log(settings.LEAST_LOSS)
+    # One that went far and found no mass may have gone the wrong way.
+    shifts = anchors.inverses @ (carried.affine.centres - anchors.centres)[..., None]
+    is_lost = (weights < settings.LEAST_LOSS) & (anchors.weights > settings.LEAST_LOSS)
+    is_kept &= ~(is_lost & ((shifts**2).mean((1, 2)) > settings.ASTRAY**2))
 
     def gaps(centres: Array, inverses: Array) -> Float[Array, "M M"]:
         offsets = wrap(centres.T[None] - centres[..., None], periods)

@@ -8,7 +8,7 @@ import dataclasses
 import numpy as np
 
 from raptor_jax.approximation.maps import Maps
-from raptor_jax.approximation.protocol import Approximation
+from raptor_jax.approximation.protocol import Approximation, Chart
 from raptor_jax.base import streams
 from raptor_jax.base.backend import Array, resample, softmax, take
 from raptor_jax.fit import settings
@@ -24,7 +24,7 @@ from raptor_jax.fit.search.curvature import conditional_scales
 from raptor_jax.fit.search.starts import climbing_starts
 from raptor_jax.fit.tuning import Moves
 from raptor_jax.fit.warm.carrying import Carried, carry, moved_maps, moved_mixture, serves
-from raptor_jax.fit.warm.earlier import Anchors, WarmStart
+from raptor_jax.fit.warm.earlier import Anchors, WarmStart, within
 from raptor_jax.mixture.gaussian import Mixture
 from raptor_jax.mixture.student import StudentMixture
 from raptor_jax.samplers.jumping import proposal_of, proposal_weights
@@ -127,7 +127,13 @@ def _searched(
     xp, width, heaviest = problem.xp, problem.population, carried.weights(warm.anchors).argmax()
     scales = conditional_scales(warm.anchors.inverses @ carried.affine.inverses)[heaviest]
     usual = (chains.values - q.logdensity(chains.positions.T)).max()
-    floor = chains.values.mean() + np.log(settings.LEAST_LOSS)
+    layers = q.shared_layers if isinstance(q, Maps) else ()
+
+    def heights(points: Array, values: Array) -> Array:
+        """Within any funnel, whose neck is high and holds no mass."""
+        return values + within(layers, Chart(layers).pull(points))[1]
+
+    floor = heights(chains.positions.T, chains.values).mean() + np.log(settings.LEAST_LOSS)
 
     # The user's starts, and the lightest components, whose modes may have had no draws to carry.
     own = problem.hints.starts[:, : problem.hints.starts.shape[1] - problem.num_drawn]
@@ -139,7 +145,7 @@ def _searched(
         starts, given = xp.concatenate([given, wide], 1), given[:, :0]
         ends, calls = problem.climbs(starts, xp.broadcast_to(scales[:, None], starts.shape))
         is_missed = ends.values - q.logdensity(ends.points) > usual + settings.UNSEEN
-        has_new |= (ends.is_converged & is_missed & (ends.values > floor)).any()
+        has_new |= (ends.is_converged & is_missed & (heights(*ends[:2]) > floor)).any()
         num_climbs, cost = num_climbs + count, cost + calls
         if xp is np and (has_new or cost + calls > allowance):
             break
