@@ -2,7 +2,7 @@
 
 Each data set is ten noisy readings of s theta, where theta ~ N(m, 4 I) has three coordinates and
 the sign s is unknown. The posterior is exactly two Gaussians, whose weights depend on the data.
-A method's name says whether it has a warm start and a `jax.jit`, and if it returns the evidence too.
+A method's name says if it has a warm start and a `jax.jit`, and if it returns the evidence too.
 """
 
 import warnings

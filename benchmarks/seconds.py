@@ -1,7 +1,7 @@
 """How near to `max_seconds` a first call ends, and whether its errors still cover the truth.
 
-Times are wall times in a new process on one core. A target whose name ends in `_slow` is a black box
-that takes a millisecond a call.
+Times are wall times in a new process on one core. A target whose name ends in `_slow` is a black
+box that takes a millisecond a call.
 """
 
 import time

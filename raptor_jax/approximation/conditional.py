@@ -9,7 +9,7 @@ from raptor_jax.approximation.funnel import NUM_KNOTS, SPACING, Funnel
 from raptor_jax.approximation.protocol import Layer
 from raptor_jax.approximation.regression import Regression
 from raptor_jax.approximation.rescaling import Rescaling
-from raptor_jax.base.backend import Array
+from raptor_jax.base.backend import Array, namespace
 
 
 class Conditional(NamedTuple):
@@ -47,13 +47,16 @@ class Conditional(NamedTuple):
         """Beyond the narrow end of a funnel's table."""
         if (funnel := self.funnel) is None:
             return np.zeros(1, bool)
-        return (funnel.given(outer).changes > np.expm1(funnel.tables.max(1, keepdims=True))).any(0)
+        most = namespace(funnel).expm1(funnel.tables.max(1, keepdims=True))
+        return (funnel.given(outer).changes > most).any(0)
 
     def within_tables(self, points: Float[Array, "d n"]) -> Float[Array, "d n"]:
         """With any of a funnel's hubs that are far out folded back to its tables' inner halves."""
         if (funnel := self.funnel) is None:
             return points
-        points, reach = points.copy(), SPACING * (NUM_KNOTS // 4)
-        offsets = points[funnel.hubs] - funnel.origin[funnel.hubs, None]
-        points[funnel.hubs] += np.where(abs(offsets) > reach, reach * np.sin(offsets) - offsets, 0)
-        return points
+        xp, reach = namespace(funnel, points), SPACING * (NUM_KNOTS // 4)
+        offsets = points - funnel.origin[:, None]
+        is_hub = (xp.arange(len(points))[:, None] == funnel.hubs[None]).any(1, keepdims=True)
+        return points + xp.where(
+            is_hub & (abs(offsets) > reach), reach * xp.sin(offsets) - offsets, 0
+        )

@@ -17,7 +17,7 @@ from raptor_jax.approximation.conditional import Conditional
 from raptor_jax.approximation.linear import Dense, Diagonal, LowRank
 from raptor_jax.approximation.product import Wells
 from raptor_jax.approximation.protocol import Chart, Layer
-from raptor_jax.base.backend import Array, finite_or_lowest, in_pieces, namespace, softmax
+from raptor_jax.base.backend import Array, finite_or_lowest, in_pieces, namespace, softmax, take
 from raptor_jax.mixture.gaussian import Mixture
 from raptor_jax.space.periodic import Window
 
@@ -48,6 +48,12 @@ class Maps(NamedTuple):
     def diagonal(cls, centre: Float[Array, " d"], scales: Float[Array, " d"]) -> "Maps":
         no_directions = np.zeros((1, 0, len(centre)))
         return cls(np.ones(1), centre[None], scales[None], no_directions, np.ones((1, 0)))
+
+    def alone(self, index: Array) -> "Maps":
+        """One component, with all of the weight."""
+        shared = {name: getattr(self, name) for name in ("wells", "conditional", "window")}
+        own = take(self._replace(**dict.fromkeys(shared)), namespace(index).asarray(index)[None])
+        return own._replace(weights=0 * own.weights + 1, **shared)
 
     def with_root(self, root: Float[Array, "d d"]) -> "Maps":
         """A lone component, with `root` for its scales and linear layer together."""

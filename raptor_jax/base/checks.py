@@ -1,14 +1,18 @@
 """Checks on arguments that several entry points share. Checks on values are skipped when traced."""
 
+import contextlib
+import functools
 import math
 import numbers
 import os
+from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
 
 from raptor_jax.base.backend import is_traced
+from raptor_jax.base.host import default_device
 
 MAX_DIMENSION = 2000
 MAX_COMPONENTS = 1024
@@ -72,16 +76,42 @@ def check_num_components(name: str, value: Any) -> int:
 
 
 def available_bytes() -> float:
-    """The size of this machine's memory, or of its container's if that is less."""
+    """The size of this machine's memory, or any lower limit on this process or its groups."""
     sizes = [math.inf]
     if hasattr(os, "sysconf"):
         sizes.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
-    try:
-        with open("/sys/fs/cgroup/memory.max") as limit:
-            sizes.append(int(limit.read()))
-    except (OSError, ValueError):
-        pass
+    for path in _group_limits():
+        with contextlib.suppress(OSError, ValueError):
+            sizes.append(int(path.read_text()))
+    with contextlib.suppress(ImportError):
+        import resource  # not on Windows
+
+        used = [0] * 6
+        with contextlib.suppress(OSError):
+            used = [
+                int(x) * resource.getpagesize()
+                for x in Path("/proc/self/statm").read_text().split()
+            ]
+        for kind, taken in (resource.RLIMIT_AS, used[0]), (resource.RLIMIT_DATA, used[5]):
+            if (limit := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
+                sizes.append(max(limit - taken, 0))
     return min(sizes)
+
+
+@functools.cache
+def _group_limits() -> list[Path]:
+    """The files that may cap the memory of this process's control groups, in either version."""
+    root, paths = Path("/sys/fs/cgroup"), []
+    with contextlib.suppress(OSError, ValueError):
+        for line in Path("/proc/self/cgroup").read_text().splitlines():
+            _, kinds, name = line.split(":", 2)
+            if kinds in ("", "memory"):
+                own, file = (
+                    Path(name.lstrip("/")),
+                    "memory.limit_in_bytes" if kinds else "memory.max",
+                )
+                paths += [root / kinds / group / file for group in (own, *own.parents)]
+    return paths
 
 
 def fits_in_memory(num_bytes: int) -> bool:
@@ -89,14 +119,9 @@ def fits_in_memory(num_bytes: int) -> bool:
     return 2 * num_bytes <= available_bytes()
 
 
-def _default_device() -> Any:
-    device = jax.default_device.value or jax.local_devices()[0]
-    return jax.local_devices(backend=device)[0] if isinstance(device, str) else device
-
-
 def device_bytes() -> float:
     """The free memory of the default device. A CPU reports none, since it uses the host's."""
-    stats = _default_device().memory_stats() or {}
+    stats = default_device().memory_stats() or {}
     return stats.get("bytes_limit", math.inf) - stats.get("bytes_in_use", 0)
 
 

@@ -110,14 +110,17 @@ def with_honest_evidence(figures: Figures, shape: tuple[int, ...]) -> Figures:
     return figures._replace(evidence=figures.evidence._replace(error=error))
 
 
-def advise(figures: Figures, layout: Layout, shape: tuple[int, int]) -> list[str]:
+def advise(
+    figures: Figures, layout: Layout, shape: tuple[int, int], is_plain: bool = True
+) -> list[str]:
     """A failure of the chains comes first, and then each cause, with its remedy.
 
-    What merely follows from a failure is left unsaid. `shape` is (chains, draws).
+    What merely follows from a failure is left unsaid. `shape` is (chains, draws), and
+    `is_plain` is as in `Layout.describe`.
     """
     notes, reliability = figures.notes, figures.reliability
     notes = notes if reliability is None else notes._replace(is_exhausted=False)
-    causes = [*_on_density(figures, layout), *advise_on_search(notes, layout)]
+    causes = [*_on_density(figures, layout, is_plain), *advise_on_search(notes, layout)]
     causes += _on_precision(figures, layout)
     if reliability is not None:
         has_values = np.isfinite(figures.parameters.mean[-1])
@@ -178,18 +181,19 @@ def _listed(names: list[str], mask: Array, badness: Array = None, form: str = ""
     return ", ".join(items) + (f" and {len(flagged) - 5} more" if len(flagged) > 5 else "")
 
 
-def _on_density(figures: Figures, layout: Layout) -> Iterator[str]:
+def _on_density(figures: Figures, layout: Layout, is_plain: bool) -> Iterator[str]:
     if not np.isfinite(figures.parameters.mean[-1]):
         yield (
-            "The log density is not finite at the draws, so they mean nothing. Pass a position "
-            "inside the support."
+            "The log density is not finite at the draws, so they mean nothing. Pass a point "
+            "inside the support in starts."
         )
     faults = {"NaN": figures.num_nan, "+inf": figures.num_infinite}
     if counts := [f"{kind} at {int(count):,}" for kind, count in faults.items() if count]:
         yield (
             f"The log density was {' and '.join(counts)} proposals near the draws, such as "
-            f"{layout.describe(figures.fault)}. They were treated as outside the support. If that "
-            "is meant, return -inf there or pass bounds; if not, the draws miss that region."
+            f"{layout.describe(figures.fault, is_plain)}. They were treated as outside the "
+            "support. If that is meant, make it -inf there, or bound the parameter; if not, the "
+            "draws miss that region."
         )
 
 
@@ -211,8 +215,8 @@ def advise_on_search(notes: Notes, layout: Layout) -> Iterator[str]:
         yield (
             f"The density is high or rising where the precision of "
             f"{_listed(layout.names, notes.is_cut)} runs out, at a bound or far out in a prior's "
-            "transform, so mass may be lost beyond. Pass a transform of the unit cube through "
-            "rj.unit_cube, in float64, or widen that prior; otherwise use a log or logit scale."
+            "transform, so mass may be lost beyond. Use float64, or widen that prior; otherwise "
+            "use a log or logit scale."
         )
     if left_out > _MIN_WEIGHT:
         yield (
@@ -254,7 +258,7 @@ def describe_search(notes: Notes) -> Iterator[str]:
         yield (
             f"Search: {climbs:,} climbs, and no new mode in the last {dry:,}. A mode whose basin "
             f"draws under 1 start in {dry // 3:,} may be missing, however heavy it is. To look "
-            "harder, raise effort, narrow the bounds, or pass starts."
+            "harder, raise effort, or pass starts."
         )
     elif climbs > 0:
         yield f"Search: {climbs:,} climbs, and the last of them still found a new mode."

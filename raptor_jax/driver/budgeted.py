@@ -5,6 +5,7 @@ import functools
 import time
 from collections.abc import Callable, Iterator
 
+import jax
 import numpy as np
 
 from raptor_jax.base.backend import Array, finite_or_lowest, join
@@ -13,7 +14,8 @@ from raptor_jax.draw.weighted import WeightedRun, outcome_of
 from raptor_jax.driver.checkpoints.ledgers import Keeper, open_ledger
 from raptor_jax.engine import counting
 from raptor_jax.engine.binding import NoSupportError, cast, check_probe
-from raptor_jax.engine.clock import END
+from raptor_jax.engine.checking import check_adapter
+from raptor_jax.engine.clock import END, GIVE_UP
 from raptor_jax.engine.hosting import Host, hosting
 from raptor_jax.engine.job import Job
 from raptor_jax.fit.budget import plan
@@ -39,11 +41,13 @@ _LEAST_CALLS = 4  # so that there is an answer, even if the time is up
 @contextlib.contextmanager
 def points_for(job: Job, cap: int | None, seconds_a_call: float = 0.0) -> Iterator["Points"]:
     """Without a `cap`, the clock alone sets one."""
-    size = 8 * (job.domain.layout.size + _LEDGER_NUMBERS)
+    aux = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(job.programs.aux_shapes))
+    size = 8 * (job.domain.layout.size + _LEDGER_NUMBERS) + 2 * aux  # its outcome has a copy
     if cap is not None and job.options.max_seconds is None and not fits_in_memory(size * cap):
         raise ValueError(
             f"max_evaluations is spent in full, and {cap:,} points would take "
-            f"{size * cap / 1e9:,.0f} GB. Lower it, or leave it out for a cheap density."
+            f"{size * cap / 1e9:,.0f} GB. Lower it, keep less aux, or leave it out for a cheap "
+            "density."
         )
     cap = int(min(cap or np.inf, available_bytes() / (2 * size), 2**53))
     with contextlib.ExitStack() as stack:
@@ -62,6 +66,9 @@ class Points:
         density = Density(outputs, self._gradients if job.programs.is_differentiable else None)
         spent = job.target.num_spent if ledger is None else ledger.spent
         self._meter = Meter(density, job.domain.space, spent, 0)
+        clock = job.options.clock
+        self._meter.is_late = lambda: clock.left(GIVE_UP) < 0 and self._is_searching
+        self._is_searching = False
         self._began, self._first_spent = time.perf_counter(), spent
         self._guess = seconds_a_call + _OVERHEAD
         self._budget: Budget = self._wanted() if keeper.is_new else self._within(keeper.cap)
@@ -71,7 +78,8 @@ class Points:
     def fit(self) -> Ledger | None:
         """`None` if the checkpoint holds the outcome already."""
         keeper, problem, meter, warm = self._keeper, self._problem, self._meter, self._job.warm
-        keeper.verify(lambda points: self._call(counting.outputs, (points,))[1])
+        check_adapter(self._job, lambda points: self._call(counting.outputs, (points,))[1])
+        keeper.verify(lambda points: self._call(counting.outputs, (points,))[1:])
         if keeper.outcome is not None:
             return None
         self._host.progress.start_budget(meter.spent, self._wanted().cap)
@@ -87,8 +95,8 @@ class Points:
         values = finite_or_lowest(ledger.draws.values)
         if not np.isfinite(values).any():
             raise NoSupportError(
-                f"logdensity_fn must be finite somewhere, but was not at any of {len(values):,} "
-                "draws. Pass a position or starts inside the support, tighter bounds, or a larger "
+                f"{self._job.domain.subject} must be finite somewhere, but was not at any of "
+                f"{len(values):,} draws. Pass a point inside the support in starts, or a larger "
                 f"{'max_seconds' if self._budget.cap < self._most else 'max_evaluations'}."
             )
         probe = best_of(problem, ledger.draws.points.T, values, ledger.spent)
@@ -123,6 +131,7 @@ class Points:
                     basins = Basins.of(problem, ledger.student(problem), ledger.log_z)
                     progress.found(len(basins.weights))
                 progress.name(stage, ledger.spent, wanted.cap)
+                self._is_searching = stage == "searching"
                 ledger = plan.step(problem, self._meter, self._budget, ledger, self._job.key, stage)
             keeper.file(ledger, self._budget.cap)
 

@@ -10,7 +10,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from raptor_jax.base.backend import Array, Tree, is_traced, is_x64
+from raptor_jax.base.backend import Array, Tree, is_traced
+from raptor_jax.base.host import call_host, host_device
 from raptor_jax.draw.weighted import blank_outcome
 from raptor_jax.driver.budgeted import points_for
 from raptor_jax.driver.ways import Answer, answer_of, perform
@@ -22,7 +23,7 @@ from raptor_jax.target.waiting import on_this_thread
 
 
 def run_called_back(job: Job, cap: Array, has_nodes: bool) -> Answer:
-    target, has_x64 = job.target, is_x64()
+    target = job.target
     options = dataclasses.replace(job.options, progress=False, warm_start=None)
     size = options.num_components or settings.BUDGET_COMPONENTS
     # A prior that was built inside the trace can be evaluated only with the density.
@@ -47,9 +48,8 @@ def run_called_back(job: Job, cap: Array, has_nodes: bool) -> Answer:
             return answer_of(outcome, job, has_nodes)
 
     def on_host(cap: Array, inputs: tuple) -> Tree:
-        cpu = jax.local_devices(backend="cpu")[0]
-        with jax.enable_x64(has_x64), jax.default_device(cpu), on_this_thread():
-            job = job_with(*jax.tree.map(np.asarray, inputs))
+        with jax.default_device(host_device()), on_this_thread():
+            job = job_with(*inputs)
             try:
                 with points_for(job, int(cap)) as points:
                     return _uniform(perform(points, job, has_nodes), size)
@@ -59,7 +59,7 @@ def run_called_back(job: Job, cap: Array, has_nodes: bool) -> Answer:
     stand_ins = jax.tree.map(lambda x: np.ones(np.shape(x), np.result_type(x)), inputs)
     form = _uniform(blank(job_with(*stand_ins)), size)
     form = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), form)
-    return jax.pure_callback(on_host, form, cap, inputs, vmap_method="sequential")
+    return call_host(on_host, form, cap, inputs, vmap_method="sequential")
 
 
 def _uniform(answer: Answer, size: int) -> Any:

@@ -8,6 +8,7 @@ from jax.sharding import Mesh
 from jaxtyping import PRNGKeyArray
 
 from raptor_jax.base.backend import Tree, without_derivatives
+from raptor_jax.driver.checkpoints.reading import is_older_run
 from raptor_jax.driver.running import run
 from raptor_jax.engine.options import Options
 from raptor_jax.result.result import Result
@@ -109,6 +110,10 @@ def sample(
     )
     position, starts = map(without_derivatives, (position, starts))
     where = position, fixed_bounds(bounds), starts, periodic
-    domain = read_domain(*where) if prior is None else read_prior_domain(prior, *where)
+    domain = (
+        read_domain(*where)
+        if prior is None
+        else read_prior_domain(prior, *where, is_older_run(checkpoint))
+    )
     target = Target.of(logdensity_fn, domain, args, has_aux, options.max_evaluations)
     return run(key, target, options)

@@ -13,6 +13,7 @@ from raptor_jax.draw.records import ChainRun
 from raptor_jax.draw.stores import Store
 from raptor_jax.driver.checkpoints.writing import open_folder
 from raptor_jax.engine.binding import cast, check_probe, has_usable_gradient
+from raptor_jax.engine.checking import check_adapter
 from raptor_jax.engine.clock import GIVE_UP
 from raptor_jax.engine.hosting import Host, Tally, compile_ahead, hosting
 from raptor_jax.engine.job import Job
@@ -39,6 +40,7 @@ class Chains:
     def fit(self, method: Callable[..., Frozen] = plan.fit) -> Store:
         """The store, with a frozen sampler in it. It may raise `waiting.OutOfTimeError`."""
         job, store, plain = self._job, self._store, self._host.problem(self._host.call)
+        check_adapter(job, plain.evaluate)
         store.verify(plain)
         if store.frozen is None:
             with waiting.until(job.options.clock.deadline(GIVE_UP)):

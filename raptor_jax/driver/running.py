@@ -23,7 +23,8 @@ from raptor_jax.engine.job import Job
 from raptor_jax.engine.options import Options
 from raptor_jax.result.gradient import reserved_calls, with_gradient
 from raptor_jax.result.result import Result
-from raptor_jax.result.summarising import attached, placed
+from raptor_jax.result.summarising import attached, placed, rehearsed
+from raptor_jax.samplers.frozen import CHUNK
 from raptor_jax.target.derivatives import is_differentiated
 from raptor_jax.target.devices import spans_processes
 from raptor_jax.target.target import Target
@@ -36,6 +37,7 @@ def run(key: Any, target: Target, options: Options) -> Result:
     """Warnings point to the caller's caller."""
     job, original = Job.of(key, target, options), target.density.original
     _refuse_conflicts(job)
+    target = rehearsed(target)
     job, cap, reserved = with_warm_start(job), options.max_evaluations, 0
     if cap is not None and original is not None:
         reserved = is_differentiated(original.data).astype(np.int32) * reserved_calls(cap)
@@ -64,7 +66,7 @@ def _timed(job: Job, cap: int | None, has_nodes: bool) -> Answer:
     """Chains if there is time for them. Weighted points can end at any moment."""
     pace, tally, folder = timing.measure(job), Tally(), job.options.checkpoint
     job = dataclasses.replace(job, target=job.target.spending(pace.num_calls))
-    is_weighted = job.is_weighted or (None if folder is None else is_weighted_run(folder))
+    is_weighted = job.is_weighted or is_weighted_run(folder)
     if is_weighted is None:
         is_weighted = not timing.has_time_for_chains(job, pace)
     if not is_weighted:
@@ -72,25 +74,22 @@ def _timed(job: Job, cap: int | None, has_nodes: bool) -> Answer:
             with chains_for(job, tally) as chains:
                 return perform(chains, job, has_nodes)
         except OutOfTimeError:
-            seconds = GIVE_UP * (job.options.max_seconds or 0) / max(tally.calls, 1)
-            pace = pace._replace(
-                seconds_a_call=max(pace.seconds_a_call, seconds * (tally.calls > _MANY_CALLS))
-            )
-            job = _abandoned(job, tally.calls)
-    if not job.is_weighted:
-        job = with_warm_start(dataclasses.replace(job, is_weighted=True))
+            seconds = GIVE_UP * (job.options.max_seconds or 0) / max(tally.calls, _MANY_CALLS)
+            is_dear = tally.calls > _MANY_CALLS and seconds > pace.seconds_a_call
+            pace, job = pace._replace(seconds_a_call=seconds) if is_dear else pace, _abandoned(job)
+    options = job.options.replace(num_draws=timing.draws_to_resample(job))
+    weighted = dataclasses.replace(job, options=options, is_weighted=True)
+    job = weighted if job.is_weighted else with_warm_start(weighted)
     with points_for(job, cap, pace.seconds_a_call) as points:
-        return perform(points, job, has_nodes)
+        result, nodes = perform(points, job, has_nodes)
+    return dataclasses.replace(result, num_evaluations=result.num_evaluations + tally.calls), nodes
 
 
-def _abandoned(job: Job, calls: int) -> Job:
+def _abandoned(job: Job) -> Job:
     """Any checkpoint keeps the warm-up so far, for the next call to go on with."""
     density = job.target.density.with_operands(job.target.density.operands)
-    options = dataclasses.replace(job.options, checkpoint=None)
-    options.clock = job.options.clock
-    return Job.of(
-        job.key, dataclasses.replace(job.target.spending(calls), density=density), options
-    )
+    target = dataclasses.replace(job.target, density=density)
+    return Job.of(job.key, target, job.options.replace(checkpoint=None))
 
 
 def _refuse_conflicts(job: Job) -> None:
@@ -125,3 +124,6 @@ def _refuse_conflicts(job: Job) -> None:
         remedy = "." if job.is_weighted else " with a larger thin, or pass checkpoint."
         num_devices = job.num_devices * job.is_traced
         checks.check_memory(num_bytes(job), f"Keep fewer draws{remedy}", num_devices)
+    else:  # a chunk is held in several forms, and each draw's mode always
+        held = 4 * CHUNK * num_bytes(job) // options.num_draws
+        checks.check_memory(held + 2 * options.num_chains * options.num_draws, "Use fewer chains.")

@@ -12,6 +12,7 @@ from jax.sharding import AxisType, Mesh
 
 from raptor_jax.base import streams
 from raptor_jax.base.backend import Array, full_precision, is_traced
+from raptor_jax.base.host import is_on_cpu
 from raptor_jax.draw.records import ChainRun
 from raptor_jax.draw.scanning import scan_chains
 from raptor_jax.driver.ways import Answer, perform
@@ -76,7 +77,7 @@ def batched_to_suit(function: Callable[..., Answer]) -> Callable[..., Answer]:
     That is over twice as fast as taking them together: each stays in the cache, makes one kind of
     move in a step, and waits for no other. It also compiles sooner.
     """
-    if jax.default_backend() != "cpu":
+    if not is_on_cpu():
         return function
     return jax.custom_batching.sequential_vmap(lambda *inputs: function(*inputs))
 

@@ -142,15 +142,16 @@ def bind(job: Job, call: Call | None, is_differentiable: bool, is_narrow: bool =
 
 
 def describe(domain: Domain, free: np.ndarray) -> str:
-    """An unconstrained point, as the user would write it."""
+    """An unconstrained point, as the user would write it if no model or prior transforms it."""
     point = domain.space.constrain(free[:, None].astype(domain.layout.dtype))[0][:, 0]
-    return domain.layout.describe(point)
+    is_plain = domain.subject == "logdensity_fn" and (domain.prior is None or domain.prior.is_plain)
+    return domain.layout.describe(point, is_plain)
 
 
 def refuse_infinite(domain: Domain, free: np.ndarray) -> None:
     raise ValueError(
-        f"logdensity_fn must be below +inf, but returned +inf at {describe(domain, free)}. Check "
-        "the sign of any infinite penalty, or exclude the singularity with bounds."
+        f"{domain.subject} must be below +inf, but returned +inf at {describe(domain, free)}. "
+        "Check the sign of any infinite penalty, or keep the parameters off the singularity."
     )
 
 
@@ -161,15 +162,14 @@ def check_probe(domain: Domain, probe: Probe) -> None:
         refuse_infinite(domain, points[:, 0])
     if not np.isfinite(values[0]):
         raise NoSupportError(
-            f"logdensity_fn must be finite somewhere, but was -inf or NaN at all {int(cost):,} "
-            f"positions tried; it is {values[0]} at {describe(domain, points[:, 0])}. Pass a "
-            "position or starts inside the support, or tighter bounds."
+            f"{domain.subject} must be finite somewhere, but was -inf or NaN at all {int(cost):,} "
+            f"positions tried; it is {values[0]} at {describe(domain, points[:, 0])}. Pass a point "
+            "inside the support in starts."
         )
     if is_blank and abs(values[0]) * np.finfo(domain.layout.dtype).eps > 1:
         raise ValueError(
-            f"logdensity_fn must vary, but was {values[0]:.3g} at all {int(cost):,} positions "
-            "tried. If that is a penalty outside a small support, pass a point inside in starts, "
-            "or tighter bounds."
+            f"{domain.subject} must vary, but was {values[0]:.3g} at all {int(cost):,} positions "
+            "tried. If that is a penalty outside a small support, pass a point inside in starts."
         )
 
 

@@ -6,6 +6,7 @@ import time
 # Shares of the limit.
 HURRY = 0.4  # warm-up then ends each stage at once, which leaves time to tune and to draw
 GIVE_UP = 0.8  # chains that are not ready by then give way to weighted points
+RESAMPLING = 0.05  # for draws from weighted points, and their figures
 END = 0.94  # of the last call: the rest is for the figures, and for a misjudged batch
 
 

@@ -3,11 +3,11 @@
 import dataclasses
 from typing import Any
 
-import jax
 from jax.sharding import Mesh
 
 from raptor_jax.base import streams
 from raptor_jax.base.backend import Array, Tree, is_traced
+from raptor_jax.base.host import is_on_cpu
 from raptor_jax.engine.options import Options
 from raptor_jax.engine.programs import Data, Programs, Setup
 from raptor_jax.fit.settings import Sizes
@@ -60,7 +60,7 @@ class Job:
 
     @property
     def setup(self) -> Setup:
-        return Setup(self.mesh, self.is_traced or jax.default_backend() != "cpu")
+        return Setup(self.mesh, self.is_traced or not is_on_cpu())
 
     @property
     def can_carry(self) -> bool:

@@ -41,6 +41,12 @@ class Options:
         check_mesh(self.mesh, self.num_chains)
         self.clock = Clock(self.max_seconds)
 
+    def replace(self, **changes: Any) -> "Options":
+        """The clock runs on."""
+        changed = dataclasses.replace(self, **changes)
+        changed.clock = self.clock
+        return changed
+
     @property
     def shaping(self) -> tuple:
         """Those that a traced program depends on."""

@@ -16,6 +16,7 @@ from jax.sharding import Mesh
 from jaxtyping import Float
 
 from raptor_jax.base.backend import Array, Tree, namespace
+from raptor_jax.base.host import is_on_cpu
 from raptor_jax.fit.annealing import Tempering
 from raptor_jax.fit.labelling.modes import Partition
 from raptor_jax.fit.outcome import Frozen
@@ -89,6 +90,7 @@ class Programs:
         aux_shapes: of the density's second output, or `None`.
         is_differentiable: whether JAX could trace the gradient.
         price, has_solver: as in `Problem`.
+        is_checked: whether an adapter's density has been seen to be its library's.
         whole_runs: the jitted functions of traced calls, by their settings.
     """
 
@@ -100,13 +102,14 @@ class Programs:
             price_of(template.value),
             has_open_loop(template.value),
         )
-        self._largest = largest if jax.default_backend() == "cpu" else 1
+        self._largest = largest if is_on_cpu() else 1
         self.evaluate, self.aux = Program(self._evaluate, num_static=1), Program(self._aux)
         self.slopes = Program(self._slopes, num_static=2)
         self.climb = Program(self._climb, num_static=2)
         self.advance = Program(self._advance, num_static=3)
         self.outputs = Program(self._split_outputs, num_static=1)
         self.gradients = Program(self._gradients)
+        self.is_checked = False
         self.whole_runs: dict[Hashable, Callable] = {}
 
     def _prepared(self, data: Data) -> Data:

@@ -18,6 +18,7 @@ INNER = 2.0  # on the logit scale, the middle three quarters: there climbs take 
 LOG_SCALE_POWER = 0.4  # beside a lone bound, a radius of 100 would overflow the exponential
 REFERENCE_RADIUS = 10.0  # of annealing's Gaussian: wide enough to hold most modes, in few stages
 NAN_PROBES = 8  # batches of 16 populations that a traced call tries, if it sees only NaN
+STRAY_INFINITIES = 0.25  # of the first points: half of them lie ten spreads out or more
 ROUNDING = 64  # log densities within this many rounding errors are the same
 KEPT_SIZE = 0.5  # the share of the effective size that a stage keeps, as is usual in SMC
 
@@ -238,7 +239,7 @@ FIT_END = 0.8  # the last proposal needs draws enough to show its holes
 FIT_PER_CLIMB = 0.5  # calls; a ridge that is fitted as it is found is not found again
 FRESH_START = 4  # a budget that has grown so much anneals again, with its larger rounds
 MOST_DRAWS = 16  # for each call: a run whose draws nearly all miss the prior must still end
-HELD_BACK = 8  # calls with which a resumed run checks that the density is the same
+HELD_BACK = 8, 48  # the range of the calls with which a resumed run checks its density
 BUDGET_COMPONENTS = 128  # every draw meets every component a few dozen times
 WORK_POWERS = 0.2, 0.5, 0.8  # of the weights, in annealing, in the fit and in the last draws
 NEED = 2.0  # this many times as many draws again go where q fell short
@@ -260,6 +261,7 @@ UNSEEN_RATIO = (
 LATE_UNSEEN = 0.25  # and so does this share of the mass that the second half of the draws found
 LABELLED_DRAWS = 8192  # enough to show each pass between a hundred components
 PASS_SHARPNESS = 3  # over d: in few dimensions, enough draws lie right on a border to show it
+ISLAND_NEIGHBOURS, ISLAND_AXES = 24, 6  # fewer would split an island; in more, draws show no gap
 SURE = 2.0  # standard errors by which a pass must lie low
 
 # Its search.
@@ -470,7 +472,7 @@ class Budget:
 
     @property
     def held_back(self) -> int:
-        return min(HELD_BACK, self.cap // 32)
+        return min(max(HELD_BACK[0], self.cap // 64), HELD_BACK[1], self.cap // 32)
 
     @property
     def calls(self) -> int:

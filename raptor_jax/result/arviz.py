@@ -28,8 +28,10 @@ def as_arviz(
     attributes = dict(arviz.dict_to_dataset({"x": np.zeros((1, 1))}).attrs) | verdict
     origin = arviz.rcParams["data.index_origin"]
     names = _Names(dict(model.plates), dict(model.coords), is_tree, attributes, origin)
-    posterior = names.group([*variables, *_named(aux, dict(variables))], num_leading=2)
+    posterior = names.group([*variables, *named_aux(aux, dict(variables))], num_leading=2)
     groups = {"posterior": posterior, "sample_stats": names.group(list(statistics.items()), 2, {})}
+    if model.constants:
+        groups["constant_data"] = names.group(list(model.constants.items()), num_leading=0)
     data, terms, masked = model.observations(dict(variables), has_likelihood)
     if data:
         groups["observed_data"] = names.group(list(data.items()), num_leading=0)
@@ -45,7 +47,7 @@ def as_arviz(
     return whole
 
 
-def _named(aux: Tree, taken: Container[str]) -> list[tuple[str, Array]]:
+def named_aux(aux: Tree, taken: Container[str]) -> list[tuple[str, Array]]:
     pairs = []
     for path, leaf in jax.tree.leaves_with_path(aux):
         name = jax.tree_util.keystr(path, simple=True, separator=".")
@@ -90,7 +92,11 @@ class _Names:
                 tables[name] = xarray.Variable(axes, np.asarray(array))
         dataset = xarray.Dataset(tables, attrs=self.attributes)
         labels = {k: np.arange(n) + self.origin for k, n in dataset.sizes.items()}
-        own_labels = {k: list(x) for k, x in self.coords.items() if len(x) == dataset.sizes.get(k)}
+        own_labels = {
+            k: list(x) for k, x in self.coords.items() if x and len(x) == dataset.sizes.get(k)
+        }
+        for name in [k for k, x in own_labels.items() if isinstance(x[0], tuple)]:
+            own_labels[name] = list(map(str, own_labels[name]))  # as netCDF can hold a MultiIndex
         return dataset.assign_coords(labels | own_labels)
 
     def _unique(self, variables: list[tuple[str, Any]]) -> list[str]:

@@ -104,7 +104,7 @@ def _fault(result: Result) -> str:
     if improper := result._model.improper:
         return (
             f"The evidence has no meaning, since the prior of {', '.join(improper)} is improper "
-            "and so has an arbitrary constant. Use a proper prior."
+            "or not normalised, and so has an arbitrary constant. Use a proper prior."
         )
     if np.any(result._details.figures.notes.is_flat):
         return "The evidence has no meaning, since the density may be improper. Use a proper prior."

@@ -28,6 +28,8 @@ from raptor_jax.target.tracing.template import Operands, Template
         "handle",
         "coords",
         "improper",
+        "is_model",
+        "constants",
         "stored",
         "place",
     ],
@@ -42,7 +44,8 @@ class Description:
             likelihood, the data, and which terms count.
         operands: the data as it was when it was sampled.
         coords: the labels along any plates that have them.
-        improper: the variables whose priors have no finite integral.
+        improper: the variables whose priors do not integrate to one.
+        constants: named data that is not observed, without which PyMC predicts from the prior.
         stored: the data and the terms, in a result that was read from a file.
         place: from a batch of sampled positions to the user's, where those differ.
     """
@@ -55,6 +58,8 @@ class Description:
     operands: Operands | None = None
     coords: tuple[tuple[str, tuple], ...] = ()
     improper: tuple[str, ...] = ()
+    is_model: bool = False
+    constants: dict[str, np.ndarray] | None = None
     stored: Observations | None = None
     place: Callable[[Tree], Tree] | None = None
 
@@ -79,12 +84,18 @@ class Description:
     def for_pytree(self) -> "Description":
         """Data is among a result's leaves only if it must be, so that any two can be stacked."""
         if self.is_traced:
-            return dataclasses.replace(self, place=None)
-        return Description(self.plates, self.has_data, coords=self.coords, improper=self.improper)
+            return dataclasses.replace(self, constants=None, place=None)
+        return Description(
+            self.plates,
+            self.has_data,
+            coords=self.coords,
+            improper=self.improper,
+            is_model=self.is_model,
+        )
 
     def __reduce__(self) -> tuple:
         """Traced code cannot be pickled."""
-        kept = self.coords, self.improper, self.stored
+        kept = self.coords, self.improper, self.is_model, self.constants, self.stored
         return Description, (self.plates, self.has_data, False, None, None, None, *kept)
 
     def __deepcopy__(self, memo: dict) -> "Description":

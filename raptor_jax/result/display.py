@@ -66,6 +66,7 @@ def parts(result: Result) -> list[str | Table]:
         *(_within_modes(result, modes.weights, means) if lattice is None else []),
         shortened(by_coordinate, _MAX_ROWS),
         *_on_periods(result),
+        *_on_priors(result._model.improper),
         *describe_gradient(figures.notes),
         *warned,
     ]
@@ -97,6 +98,14 @@ def _wells(result: Result, lattice: WellFigures) -> Table:
     ]
     names = [result._layout.names[axis] for axis in lattice.axes]
     return Table({"axis": names, "each well's mean: weight": cells, "error": lattice.errors.max(1)})
+
+
+def _on_priors(improper: tuple[str, ...]) -> Iterator[str]:
+    if improper:
+        yield (
+            f"The prior of {', '.join(improper[:_MAX_ROWS])} is not normalised. The draws are not "
+            "affected, but the log evidence is off by a constant."
+        )
 
 
 def _on_periods(result: Result) -> Iterator[str]:

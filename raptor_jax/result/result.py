@@ -19,7 +19,7 @@ from raptor_jax.diagnostics.summary import as_chains, summarize
 from raptor_jax.fit.warm.earlier import Earlier
 from raptor_jax.mixture.gaussian import Mixture
 from raptor_jax.result import display
-from raptor_jax.result.arviz import as_arviz
+from raptor_jax.result.arviz import as_arviz, named_aux
 from raptor_jax.result.description import Description
 from raptor_jax.result.tables import Table, as_html, as_text
 from raptor_jax.space.bounds import Space
@@ -150,10 +150,17 @@ class Result:
                 "the Result from the traced function, and read its warnings outside."
             )
         figures, shape = jax.device_get(self._details.figures), self.logdensity.shape
+        layout, is_plain = self._layout, self._details.transformed is None
+        if self._model.is_model:  # PyMC names what it samples after the transform too
+            names = sorted(self._shown.leaf_names, key=len, reverse=True)
+            own = (
+                next((x for x in names if name.startswith(x)), name) for name in layout.leaf_names
+            )
+            layout = dataclasses.replace(layout, labels=tuple(own))
         return [
             f"Fit {', '.join(map(str, index))}: {sentence}" if index else sentence
             for index in np.ndindex(shape[:-2])
-            for sentence in advise(take(figures, index), self._layout, shape[-2:])
+            for sentence in advise(take(figures, index), layout, shape[-2:], is_plain)
         ]
 
     def modes(self) -> Modes:
@@ -208,7 +215,7 @@ class Result:
                 )
         return rows.reshape(*free.shape[:-1], -1)
 
-    def summary(self, mode: int | None = None) -> Table:
+    def summary(self, mode: int | None = None, aux: bool = False) -> Table:
         """A dict of columns that prints as a table, with a row for each coordinate.
 
         The columns are name, mean, sd, q5, median, q95, and from arviz-stats mcse_mean, ess_bulk,
@@ -218,6 +225,7 @@ class Result:
 
         Args:
             mode: summarise only the draws of this mode, by its row in `modes()`.
+            aux: add a row for each number in `aux`, such as a model's deterministic sites.
         """
         self._check_single("summary")
         is_in = None if mode is None else self._is_in(mode, "summary")
@@ -229,12 +237,23 @@ class Result:
                 return values.reshape(1, -1)
             return values if is_in is None else as_chains(values, len(column))
 
-        table, found = summarize(itertools.starmap(chosen, self._columns())), self._mixing
+        extras = named_aux(self.aux, self._shown.leaf_names) if aux else []
+        columns = itertools.chain(self._columns(), *(_columns_of(leaf) for _, leaf in extras))
+        table, found = summarize(itertools.starmap(chosen, columns)), self._mixing
+        names = [
+            *self.names,
+            *(x for name, leaf in extras for x in Layout.of({name: leaf}, 2).names),
+        ]
         if is_weighted:
-            most = found.effective_size * (1 if is_in is None else is_in.mean())
-            table |= {name: np.fmin(table[name], most) for name in ("ess_bulk", "ess_tail")}
-            table |= {"r_hat": found.rhat} | ({"mcse_mean": found.error} if is_in is None else {})
-        return Table(name=self.names, **table)
+            own, most = (
+                slice(len(self.names)),
+                found.effective_size * (is_in is None or is_in.mean()),
+            )
+            for name in "ess_bulk", "ess_tail":
+                table[name][own] = np.fmin(table[name][own], most)
+            table["mcse_mean"][own] = found.error if is_in is None else table["mcse_mean"][own]
+            table["r_hat"][:] = np.nan
+        return Table(name=names, **table)
 
     @property
     def _mixing(self) -> Mixing:
@@ -317,11 +336,7 @@ class Result:
     def _columns(self) -> Iterator[tuple[np.ndarray, float]]:
         """The draws of each coordinate in turn, and its period or zero."""
         periods = self._details.periods
-        columns = (
-            leaf[(slice(None), slice(None), *index)]
-            for leaf in map(np.asarray, jax.tree.leaves(self._sampled))
-            for index in np.ndindex(leaf.shape[2:])
-        )
+        columns = (x for leaf in jax.tree.leaves(self._sampled) for x, _ in _columns_of(leaf))
         lengths = itertools.repeat(0.0) if periods is None else np.asarray(periods).tolist()
         return zip(columns, lengths, strict=False)
 
@@ -331,3 +346,9 @@ class Result:
                 f"{method} needs one fit, but this result is a batch of shape "
                 f"{self.logdensity.shape[:-2]}. Take one: jax.tree.map(lambda x: x[0], result)."
             )
+
+
+def _columns_of(leaf: Array) -> Iterator[tuple[np.ndarray, float]]:
+    """The draws of each entry, with no period."""
+    array = np.asarray(leaf)
+    return ((array[:, :, *index], 0.0) for index in np.ndindex(array.shape[2:]))

@@ -189,16 +189,19 @@ def _write_model(result: Result, has_likelihood: bool | None) -> tuple[dict, sch
         found = model.observations(dict(variables), has_likelihood)
     coords = {name: _labels(labels) for name, labels in model.coords}
     groups = {"data": found.data, "terms": found.terms, "coords": coords}
+    groups["constants"] = model.constants or {}
     header: dict[str, Any] = {"plates": model.plates, "improper": model.improper}
-    header |= {"masked": found.masked} | {group: list(tables) for group, tables in groups.items()}
+    header |= {"masked": found.masked, "is_model": model.is_model} | {
+        group: list(tables) for group, tables in groups.items()
+    }
     arrays = {f"{k}.{i}": x for k, tables in groups.items() for i, x in enumerate(tables.values())}
     return header | {"has_data": model.has_data and has_likelihood is not False}, arrays
 
 
 def _read_model(header: dict[str, Any], arrays: schema.Arrays) -> Description:
-    data, terms, coords = (
+    data, terms, coords, constants = (
         {name: arrays[f"{group}.{index}"] for index, name in enumerate(header[group])}
-        for group in ("data", "terms", "coords")
+        for group in ("data", "terms", "coords", "constants")
     )
     return Description(
         plates=tuple((site, tuple(axes)) for site, axes in header["plates"]),
@@ -207,6 +210,8 @@ def _read_model(header: dict[str, Any], arrays: schema.Arrays) -> Description:
             (k, tuple(x if x.dtype.kind == "M" else x.tolist())) for k, x in coords.items()
         ),
         improper=tuple(header["improper"]),
+        is_model=header["is_model"],
+        constants=constants or None,
         stored=Observations(data, terms, tuple(header["masked"])),
     )
 

@@ -1,6 +1,7 @@
 """From a run to the `Result` that its user reads."""
 
 import dataclasses
+import warnings
 from typing import NamedTuple
 
 import jax
@@ -64,7 +65,9 @@ def summarise(run: ChainRun | WeightedRun, form: Form) -> Result:
             num_evaluations=cost if is_inline else int(cost),
             _details=Details(figures, means, form.space, periods=form.space.periods),
             _layout=form.layout,
-            _model=Description(improper=form.presentation.improper),
+            _model=Description(
+                improper=form.presentation.improper, is_model=form.presentation.is_model
+            ),
             _fit=Memory(earlier, is_inline),
         )
         return _as_the_users(result, form.presentation)
@@ -109,10 +112,29 @@ def _transformed(result: Result, draws: Tree, given: tuple[float, ...] | None) -
     return dataclasses.replace(result, draws=draws, _details=details)
 
 
+def rehearsed(target: Target) -> Target:
+    """Describe one draw of a model now, so that no whole run is lost to a failure at its end."""
+    if (variables := target.variables) is None or target.is_traced:
+        return target
+    shapes = target.density.template.outputs[1][0]
+    try:
+        variables.describe({k: np.zeros((1, 1, *x.shape), x.dtype) for k, x in shapes.items()})
+    except Exception as error:
+        warnings.warn(
+            "The model's data and log likelihood cannot be traced for ArviZ, so to_arviz will have "
+            f"the draws alone: {error!r:.300}",
+            stacklevel=4,
+        )
+        variables = variables._replace(describe=lambda _: Description())
+    return dataclasses.replace(target, variables=variables)
+
+
 def attached(result: Result, target: Target) -> Result:
     """With what only the call itself can give: its model, and what was carried along unsampled."""
     model = result._model if target.variables is None else target.variables.describe(result.draws)
-    model = dataclasses.replace(model, improper=result._model.improper, place=target.place)
+    model = dataclasses.replace(
+        model, improper=result._model.improper, is_model=result._model.is_model, place=target.place
+    )
     rest = target.domain.rest
     return dataclasses.replace(result, draws=rest.restored(result.draws), _rest=rest, _model=model)
 

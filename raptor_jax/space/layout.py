@@ -51,10 +51,11 @@ class Layout:
             for index in np.ndindex(shape)
         ]
 
-    def describe(self, flat: np.ndarray) -> str:
-        """One position as text."""
+    def describe(self, flat: np.ndarray, is_plain: bool = True) -> str:
+        """One position as text. Unless it `is_plain`, the user knows it on another scale."""
         pairs = [f"{name} = {value:.6g}" for name, value in zip(self.names, flat, strict=True)]
-        return ", ".join(pairs if len(pairs) <= 24 else [*pairs[:24], "..."])
+        text = ", ".join(pairs if len(pairs) <= 24 else [*pairs[:24], "..."])
+        return text if is_plain else f"{text} (unconstrained)"
 
     def flatten(self, tree: Tree) -> Array:
         """Leaves of shape (*batch, ...) to an array of shape (*batch, size)."""

@@ -14,6 +14,7 @@ import numpy as np
 
 from raptor_jax.base.backend import Array, Tree, flatten, is_traced
 from raptor_jax.base.checks import check_callable
+from raptor_jax.base.host import call_host
 from raptor_jax.space.layout import Layout, is_number_list
 from raptor_jax.space.rest import Rest
 from raptor_jax.target.tracing.handles import Handle, calling
@@ -143,7 +144,7 @@ def _call_back(box: "BlackBox", build: Callable, form: Tree, flat: Array, args: 
                 output[part] = values.reshape(np.shape(output[part]))
         return jax.tree.unflatten(jax.tree.structure(form), outputs)
 
-    return jax.pure_callback(on_host, form, flat, arrays, vmap_method="expand_dims")
+    return call_host(on_host, form, flat, arrays, vmap_method="expand_dims")
 
 
 def _blank(form: Tree, shape: tuple[int, ...]) -> list[np.ndarray]:
@@ -168,7 +169,10 @@ class BlackBox:
             return value, jax.ShapeDtypeStruct((), dtype) if np.isfinite(value) else None
         value, (leaves, structure) = _values(output[0], shape).reshape(()), _aux(output[1])
         leaves = [leaf.reshape(leaf.shape[len(shape) :]) for leaf in leaves]
-        form = jax.ShapeDtypeStruct((), dtype), jax.eval_shape(lambda: structure.unflatten(leaves))
+        kinds = [
+            jax.ShapeDtypeStruct(x.shape, jax.dtypes.canonicalize_dtype(x.dtype)) for x in leaves
+        ]
+        form = jax.ShapeDtypeStruct((), dtype), structure.unflatten(kinds)
         return (value, structure.unflatten(leaves)), form if np.isfinite(value) else None
 
     def guarded(self, build: Callable, form: Tree, rows: np.ndarray, args: tuple) -> list[Array]:
@@ -225,6 +229,11 @@ def _fill(outputs: list[np.ndarray], place: Any, form: Tree, output: Any, shape:
             f"for one position, and then {output!r:.200}. Keep the shapes and dtypes fixed."
         )
     for leaf, whole in zip(leaves, outputs[1:], strict=True):
+        if leaf.dtype.kind in "iu" and (leaf.astype(whole.dtype) != leaf).any():
+            raise ValueError(
+                f"A black box's aux must fit, but {whole.dtype} cannot hold {leaf!r:.80}. "
+                'Switch on 64 bits with jax.config.update("jax_enable_x64", True).'
+            )
         whole[place] = leaf
 
 

@@ -15,6 +15,7 @@ from jax import lax
 from jax.extend.backend import register_backend_cache
 
 from raptor_jax.base.backend import Array, Tree, full_precision, is_traced, is_x64, namespace
+from raptor_jax.base.host import is_on_cpu
 from raptor_jax.target.tracing.capturing import Capture
 from raptor_jax.target.tracing.template import Template
 from raptor_jax.target.waiting import fetch, in_background, wait
@@ -134,20 +135,23 @@ def _cached(build: Callable[[Template], Any], template: Template, setting: Hasha
 register_backend_cache(_cached, "raptor_jax")  # so that `jax.clear_caches` empties it
 
 
-def _is_cpu_mesh(arrays: list[jax.Array]) -> bool:
-    return any(x.sharding.num_devices > 1 for x in arrays) and jax.default_backend() == "cpu"
+def _is_cpu_mesh(arrays: list[Array]) -> bool:
+    return any(sum(y.platform == "cpu" for y in x.sharding.device_set) > 1 for x in arrays)
 
 
 def num_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-@functools.cache
 def quick_options() -> dict:
     """For XLA. Only an outermost program may have any."""
-    if jax.default_backend() == "cpu":
-        for options in _CPU_OPTIONS:
-            with contextlib.suppress(jax.errors.JaxRuntimeError):
-                jax.jit(lambda: None).lower().compile(options)
-                return options
+    return _cpu_options() if is_on_cpu() else {}
+
+
+@functools.cache
+def _cpu_options() -> dict:
+    for options in _CPU_OPTIONS:
+        with contextlib.suppress(jax.errors.JaxRuntimeError):
+            jax.jit(lambda: None).lower().compile(options)
+            return options
     return {}

@@ -25,6 +25,8 @@ class Domain(NamedTuple):
     prior: Prior | None = None
     num_drawn: int = 0
     """The last so many starts are only an adapter's draws from the prior."""
+    subject: str = "logdensity_fn"
+    """What an error calls the density."""
 
     def with_drawn(self, given: list[Array]) -> "Domain":
         """For starts that are the user's own, whose leaves are `given`, and then prior draws.
@@ -36,7 +38,7 @@ class Domain(NamedTuple):
 
     def without_data(self) -> "Domain":
         nothing: Any = None
-        return Domain(self.layout, nothing, nothing, {}, Rest(), None, self.num_drawn)
+        return Domain(self.layout, nothing, nothing, {}, Rest(), None, self.num_drawn, self.subject)
 
 
 def read_domain(position: Tree, bounds: Any, starts: Tree, periodic: Tree) -> Domain:

@@ -1,5 +1,6 @@
 """Reading `sample`'s prior, together with any position, bounds, starts and periodic flags."""
 
+import functools
 from typing import Any
 
 import jax
@@ -7,6 +8,7 @@ import numpy as np
 from scipy import special
 
 from raptor_jax.base.backend import Tree, flatten, is_traced, join, namespace
+from raptor_jax.base.checks import check_dimension
 from raptor_jax.space.layout import Layout, as_floats
 from raptor_jax.space.priors import families
 from raptor_jax.space.priors.cube import UnitCube, read_cube
@@ -15,11 +17,11 @@ from raptor_jax.target.inputs import Domain, read_domain, read_pair, spread_over
 
 
 def read_prior_domain(
-    given: Any, position: Tree, bounds: Any, starts: Tree, periodic: Tree
+    given: Any, position: Tree, bounds: Any, starts: Tree, periodic: Tree, is_older: bool = False
 ) -> Domain:
     """The prior gives the structure, the bounds and the region to search. The rest are starts."""
     dtype = Layout.of(as_floats("position", 0.0 if position is None else position)).dtype
-    prior = _read(given, bounds, periodic, dtype)
+    prior = _read(given, bounds, periodic, dtype, is_older)
     quantiles = as_floats("prior", prior.quantiles, dtype)
     middle = jax.tree.map(lambda ends: ends[0] / 2 + ends[1] / 2, quantiles)
     places = _places(prior, middle, position, starts)
@@ -41,7 +43,7 @@ def read_prior_domain(
     return domain._replace(hints=hints, given=named, prior=prior)
 
 
-def _read(given: Any, bounds: Any, periodic: Tree, dtype: np.dtype) -> Prior:
+def _read(given: Any, bounds: Any, periodic: Tree, dtype: np.dtype, is_older: bool) -> Prior:
     if isinstance(given, UnitCube):
         if bounds is not None:
             raise ValueError(
@@ -51,20 +53,24 @@ def _read(given: Any, bounds: Any, periodic: Tree, dtype: np.dtype) -> Prior:
         layout = Layout.of(np.zeros(given.dimension))
         return read_cube(given, spread_over("periodic", periodic, layout, 0.0) > 0, dtype)
 
-    nodes, structure = flatten(given, families.is_distribution)
+    nodes, structure = flatten(
+        given, lambda x: families.is_distribution(x) or families.is_vector(x)
+    )
     if not nodes:
         raise ValueError(
             f"prior must hold a distribution, but got {given!r}. Pass one for each leaf."
         )
     names = Layout(structure, ((),) * len(nodes), dtype).leaf_names
     layout = Layout(structure, tuple(map(families.shape_of, names, nodes)), dtype)
+    check_dimension(layout.size)
     ends = [
         jax.tree.leaves(layout.unflatten(spread_over(f"bounds[{i}]", end, layout, default)))
         for i, (end, default) in enumerate(zip(read_pair(bounds), (-np.inf, np.inf), strict=True))
     ]
     if is_traced(ends):
         raise TypeError("With a prior, bounds must not be traced. Leave them out.")
-    return independent(structure, list(map(families.read_leaf, names, nodes, *ends)))
+    read = functools.partial(families.read_leaf, how=families.Reading(dtype, is_older))
+    return independent(structure, list(map(read, names, nodes, *ends)))
 
 
 def _places(prior: Prior, middle: Tree, position: Tree, starts: Tree) -> Tree:

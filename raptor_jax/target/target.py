@@ -24,12 +24,14 @@ class Variables(NamedTuple):
 
     Attributes:
         place: from one sampled position to the variables.
+        reference: from one sampled position to its log density, by the library alone.
         describe: from their draws to a `result.description.Description`.
-        improper: the names of those whose priors have no finite integral.
+        improper: the names of those whose priors do not integrate to one.
         periods: of those that are angles.
     """
 
     place: Callable[[Tree], dict[str, Array]]
+    reference: Callable[[Tree], Array]
     describe: Callable[[dict[str, Array]], Any]
     improper: tuple[str, ...]
     periods: Mapping[str, float]
@@ -83,6 +85,7 @@ class Target:
         else:
             periods = _periods_by_name(density.template.outputs[1][0], variables.periods)
             shown = Presentation(False, True, variables.improper, periods)
+            domain = domain._replace(subject="The model's log density")
         arguments = arguments._replace(arrays=without_derivatives(arguments.arrays))
         flags = has_aux, bool(density.handle.callbacks)
         return cls(domain, held_fixed(density), arguments, *flags, shown, variables, box, calls)

@@ -16,6 +16,7 @@ import jax
 import numpy as np
 
 from raptor_jax.base.backend import Tree, is_x64
+from raptor_jax.base.host import is_on_cpu
 
 # Not daemon threads: one that is inside XLA when Python exits aborts the process.
 _workers = ThreadPoolExecutor(32, "raptor_jax")
@@ -56,10 +57,10 @@ def on_this_thread() -> Iterator[None]:
 
 
 def in_background(function: Callable[..., Any], *args: Any) -> Future:
-    has_x64 = is_x64()  # the caller's setting may be local to its thread
+    has_x64, device = is_x64(), jax.default_device.value  # these may be local to the thread
 
     def perform() -> Any:
-        with jax.enable_x64(has_x64):
+        with jax.enable_x64(has_x64), jax.default_device(device):
             return function(*args)
 
     if not _is_inline.get():
@@ -72,6 +73,6 @@ def in_background(function: Callable[..., Any], *args: Any) -> Future:
 
 def fetch(tree: Tree) -> Tree:
     """NumPy copies of arrays that this process holds whole: one round trip to the device."""
-    if jax.default_backend() != "cpu":
+    if not is_on_cpu():
         return jax.device_get(tree)
     return jax.tree.map(np.asarray, tree)

@@ -252,3 +252,28 @@ def test_aliased_frequencies_are_all_found_at_a_low_cost(options, seed):
     modes = result.modes()
     exact = case.answers().mode_weights[case.mode_of(modes.means)]
     assert len(exact) == 3 and np.all(abs(modes.weights - exact) < LIMIT * modes.errors)
+
+
+CHANGES = {
+    "a light mode's weight": {"weight": 0.004},
+    "a new cut": {"cut": 2.0},
+    "the aux": {"factor": 2.0},
+}
+
+
+@pytest.mark.parametrize("name", CHANGES)
+def test_a_change_away_from_the_highest_points_is_refused_on_resuming(name, tmp_path):
+    def run(cap, weight=0.1, cut=np.inf, factor=1.0):
+        def density(x):
+            terms = np.log(weight) - ((x + 6) ** 2).sum(1) / 2, -(x**2).sum(1) / 2
+            return np.where(x[:, 1] < cut, np.logaddexp(*terms), -np.inf), factor * x[:, 0]
+
+        options = {"has_aux": True, "checkpoint": tmp_path, "progress": False, "num_draws": 8}
+        return rj.sample(
+            0, rj.black_box(density, True), np.zeros(2), max_evaluations=cap, **options
+        )
+
+    run(4000)
+    with pytest.raises(ValueError, match="another density or other data"):
+        run(5000, **CHANGES[name])
+    assert run(5000).num_evaluations > 4900

@@ -44,7 +44,7 @@ def assert_right(result, weights):
 
 
 @pytest.mark.parametrize(
-    ("means", "scales"), [([-6.5, 6.2, 0], [1, 1, 1]), ([-9, 4, 0], [0.1, 0.3, 1])]
+    ("means", "scales"), [([-6.5, 6.2, 0], [1, 1, 1]), ([-7, 4, 0], [0.4, 0.3, 1])]
 )
 def test_modes_that_move_narrow_and_change_weight_take_a_fifth_of_the_calls(means, scales):
     result = fit([0.2, 0.8, 0], means, scales, warm_start=earlier())
@@ -65,6 +65,10 @@ def test_a_fit_that_no_longer_serves_gives_way_to_a_full_one(weights, means, exp
     result = fit(weights, means, warm_start=earlier())
     assert REFITTED in repr(result)
     assert_right(result, expected)
+
+
+def test_a_mode_that_is_followed_into_the_wrong_basin_is_not_lost():
+    assert_right(fit([0.2, 0.8, 0], [-9, 4, 0], [0.1, 0.3, 1], warm_start=earlier()), [0.8, 0.2])
 
 
 def test_in_a_batch_such_a_fit_warns_alone():
@@ -97,9 +101,10 @@ def test_a_hierarchy_is_carried_over_when_rows_are_added():
     taus, step = np.linspace(1e-3, 3, 3000, retstep=True)
     spreads = 1 + 12 * taus[:, None] ** 2
     terms = (y.sum(0) ** 2 * taus[:, None] ** 2 / spreads - np.log(spreads)).sum(1) / 2 - taus
-    value, error = result.log_evidence()
-    assert abs(value - special.logsumexp(terms, b=step) + (y**2).sum() / 2) < LIMIT * error
-    assert result.warnings == []
+    for own in result, jax.jit(lambda y: call(args=(y,), warm_start=old))(y):
+        value, error = own.log_evidence()
+        assert abs(value - special.logsumexp(terms, b=step) + (y**2).sum() / 2) < LIMIT * error
+        assert own.warnings == []
 
 
 def test_another_structure_or_type_is_refused():

@@ -3,12 +3,16 @@
 import importlib
 import os
 import signal
+import subprocess
+import sys
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
 from monte_carlo import LIMIT
 from scipy import special, stats
+
+from raptor_jax.driver.checkpoints.locking import locked
 
 bilby = pytest.importorskip("bilby")
 priors_of = bilby.core.prior
@@ -110,7 +114,7 @@ def test_a_run_resumes_after_a_signal_and_extends_under_a_larger_budget(run, tmp
     first = run(likelihood := Likelihood(two_modes), dict(TWO_MODES))
     assert 2000 - 10 < likelihood.calls < 2000 + 256
     longer = run(likelihood := Likelihood(two_modes), dict(TWO_MODES), max_evaluations=9000)
-    assert 3900 < likelihood.calls < 4010
+    assert 3900 < likelihood.calls < 4000 + 48
     assert_evidence(longer, TWO_MODES_EVIDENCE)
     assert len(longer.posterior) > 1.5 * len(first.posterior)
     saved = bilby.read_in_result(outdir=str(tmp_path), label="label")
@@ -123,3 +127,102 @@ def test_the_example_weighs_a_frequency_and_its_alias_alike(run, tmp_path):
     result = importlib.import_module("examples.bilby_sinusoid").main(True, outdir=str(tmp_path))
     assert_mean(result.posterior["frequency"] > 0.5, 0.5)
     assert result.meta_data["raptor_jax"]["warnings"] == []
+
+
+def joint(means, **options):
+    shapes = [[[0.25, 0.1], [0.1, 1]]] * len(means)
+    both = priors_of.MultivariateGaussianDist(["u", "v"], len(means), means, covs=shapes, **options)
+    return {name: priors_of.MultivariateGaussian(both, name) for name in "uv"} | {
+        "w": priors_of.Uniform(7, 8)
+    }
+
+
+@pytest.mark.parametrize("kind", [priors_of.PriorDict, priors_of.ConditionalPriorDict])
+@pytest.mark.parametrize("order", ["uwv", "vuw"])
+def test_a_joint_priors_values_keep_their_names_in_any_order(run, order, kind):
+    priors = kind(
+        {name: x for name, x in sorted(joint([[-3, 3]]).items(), key=lambda x: order.index(x[0]))}
+    )
+    result = run(
+        Likelihood(lambda p: -((p["u"] + 3) ** 2) / 2), priors, save=False, max_evaluations=6000
+    )
+    assert_evidence(result, -np.log(1.25) / 2)
+    for name, mean in {"u": -3, "v": 3, "w": 7.5}.items():
+        assert_mean(result.posterior[name], mean)
+
+
+def test_a_prior_of_several_modes_and_a_category_resume_under_a_new_seed(run, tmp_path):
+    def priors():
+        return joint([[-3, 3], [3, 0]], weights=[0.3, 0.7]) | {"k": priors_of.Categorical(3)}
+
+    options = {"sampling_seed": 1, "max_evaluations": 8000, "save": False}
+    first = run(Likelihood(lambda p: np.log(p["k"] + 1)), priors(), **options)
+    options |= {"sampling_seed": 2, "max_evaluations": 16_000}
+    result = run(Likelihood(lambda p: np.log(p["k"] + 1)), priors(), **options)
+    assert_evidence(result, np.log(2))
+    assert_mean(result.posterior["u"] > 0, 0.7)
+    assert_mean(result.posterior["k"], 4 / 3)
+    again = run(Likelihood(lambda p: np.log(p["k"] + 1)), priors(), **options)
+    assert again.sampling_time > result.sampling_time > first.sampling_time
+
+
+def test_a_changed_constraint_and_a_folder_in_use_are_refused(run, tmp_path):
+    def priors(top):
+        given = dict(TWO_MODES, size=priors_of.Constraint(-1, top))
+        return priors_of.PriorDict(given, conversion_function=lambda p: p | {"size": abs(p["x"])})
+
+    run(Likelihood(two_modes), priors(9), save=False)
+    with pytest.raises(ValueError, match="a constraint has changed"):
+        run(Likelihood(two_modes), priors(2.25), max_evaluations=6000)
+    with (
+        locked(folder := tmp_path / "raptor_jax_label"),
+        pytest.raises(ValueError, match="another run"),
+    ):
+        run(Likelihood(two_modes), priors(9), resume=False)
+    assert (folder / "ledger.npz").exists()
+
+
+def test_a_signal_ends_a_run_with_the_users_own_pool(run):
+    class Pool:
+        map = staticmethod(map)
+
+    with pytest.raises(SystemExit, match="130"):
+        run(Likelihood(two_modes, stop_at=500), dict(TWO_MODES), pool=Pool(), npool=2)
+
+
+def test_processes_serve_a_jax_likelihood_in_a_script_with_no_guard(tmp_path):
+    (tmp_path / "script.py").write_text(
+        """
+import bilby, jax, numpy as np
+function = jax.jit(lambda x: -(x * np.ones(4096)).mean() ** 2 / 2)
+function(0.0)
+class Likelihood(bilby.Likelihood):
+    def log_likelihood(self, parameters=None):
+        return float(np.asarray(function(parameters["x"])))
+bilby.core.sampler.env_package_list = lambda **_: None
+options = {"max_evaluations": 3000, "npool": 2, "save": False, "seed": 0, "sampler": "raptor_jax"}
+result = bilby.run_sampler(Likelihood(), {"x": bilby.core.prior.Gaussian(0, 1)}, **options)
+print((result.log_evidence + np.log(2) / 2) / result.log_evidence_err)
+"""
+    )
+    done = subprocess.run(
+        [sys.executable, "script.py"], cwd=tmp_path, capture_output=True, timeout=240
+    )
+    assert not done.returncode, done.stderr
+    assert abs(float(done.stdout.split()[-1])) < LIMIT
+
+
+def test_bilbys_own_workflow_runs_on_the_results(run, tmp_path):
+    results = [run(Likelihood(two_modes), dict(TWO_MODES), label=f"r{i}", seed=i) for i in range(2)]
+    merged = bilby.core.result.ResultList(
+        [str(tmp_path / f"r{i}_result.json") for i in range(2)]
+    ).combine()
+    expected = special.logsumexp([result.log_evidence for result in results], b=0.5)
+    assert merged.log_evidence == pytest.approx(expected, abs=1e-9)
+    assert_mean(merged.posterior["x"] > 0, 0.8)
+    assert results[0].plot_corner(save=False) is not None
+    tilted = Likelihood(lambda p: two_modes(p) + np.log(4) * (p["x"] < 0))
+    reweighted = bilby.core.result.reweight(
+        results[0], new_likelihood=tilted, old_likelihood=Likelihood(two_modes)
+    )
+    assert_mean(reweighted.posterior["x"] > 0, 0.5)

@@ -2,10 +2,10 @@
 
 import importlib
 
-import jax
 import numpy as np
 import pytest
 from monte_carlo import LIMIT, assert_mean
+from pymc_setting import as_pytensor_needs  # noqa: F401
 from quick_compilation import quick_compilation  # noqa: F401
 from schools import assert_schools
 from scipy import stats
@@ -17,16 +17,6 @@ sample_model = importlib.import_module("raptor_jax.interop.pymc").sample_model
 
 CITIES, DATA = ["Oslo", "Lima"], np.array([[1.0, -2.0], [2.0, -1.0], [3.0, -1.5]])
 OPTIONS = {"progress": False, "num_draws": 200}
-
-
-@pytest.fixture(autouse=True)
-def _as_pytensor_needs():
-    """Loading its JAX back end sets float64 for the process, and other tests must not see that."""
-    before = jax.config.jax_enable_x64
-    without_c = pm.pytensorf.pytensor.config.change_flags(cxx="")  # compiling it only takes time
-    with jax.numpy_rank_promotion("allow"), jax.enable_x64(True), without_c:
-        yield
-    jax.config.update("jax_enable_x64", before)
 
 
 def test_names_dimensions_deterministics_and_evidence_reach_arviz():

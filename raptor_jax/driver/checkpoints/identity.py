@@ -84,6 +84,14 @@ def check_same_density(
         raise mismatch(folder, f"another density or other data: {change}")
 
 
+def is_same_aux(old: Array, new: Array, dtype: np.dtype) -> bool:
+    """Of shape (chain, draw, ...). Far looser than rounding: an aux may be ill conditioned."""
+    slack = np.finfo(dtype).eps ** 0.5
+    scale = np.nan_to_num(abs(old.astype(complex)), posinf=0).mean((0, 1))
+    is_same = np.isclose(new, old, slack, slack * scale, equal_nan=True)
+    return not (is_same.size and (is_same.mean((0, 1)) < 0.5).any())
+
+
 def mismatch(folder: Path, difference: str) -> ValueError:
     return ValueError(
         f"checkpoint must be resumed by the call that began it, but {folder} was made with "

@@ -12,12 +12,13 @@ from raptor_jax.draw.weighted import WeightedRun
 from raptor_jax.driver.checkpoints import files, identity, ledger_schema
 from raptor_jax.driver.checkpoints.journal import Journal
 from raptor_jax.driver.checkpoints.locking import locked
+from raptor_jax.driver.checkpoints.probing import check_ledger
 from raptor_jax.driver.checkpoints.reading import as_folder, holds_run, read_file
 from raptor_jax.engine.job import Job
 from raptor_jax.fit.budget.ledger import Ledger
 from raptor_jax.result import schema
 
-_PROBES = 2  # the highest points so far, by whose values the density is known: calls are dear
+_PROBES = 2  # the highest of the first points, by which the density is known until a step ends
 
 
 class Keeper:
@@ -35,7 +36,7 @@ class Keeper:
         self.ledger: Ledger | None = None
         self.outcome: WeightedRun | None = None
 
-    def verify(self, evaluate: Callable[[Array], Array]) -> None:
+    def verify(self, outputs: Callable[[Array], list[Array]]) -> None:
         """Refuse a density other than the one that any stored work came from."""
 
     def remembered(self, call: Callable[[tuple], list[Array]], inputs: tuple) -> list[Array]:
@@ -64,7 +65,7 @@ class _FolderKeeper(Keeper):
     def __init__(self, job: Job, cap: int, folder: Path) -> None:
         super().__init__(cap)
         self._job, self._folder, self._header = job, folder, identity.describe(job)
-        self._journal = Journal(folder / schema.JOURNAL, True)
+        self._journal, self._wanted = Journal(folder / schema.JOURNAL, True), cap
         self._probes: tuple[Array, Array] | None = None
         if not holds_run(folder):
             return
@@ -74,7 +75,6 @@ class _FolderKeeper(Keeper):
         self.has_unfiled_calls = (folder / schema.JOURNAL).exists()
         if (folder / schema.LEDGER).exists() or (folder / schema.OUTCOME).exists():
             header, self.ledger = read_file(folder / schema.LEDGER, ledger_schema.read_ledger)
-            self._probes = _highest(self.ledger.draws.points.T, self.ledger.draws.values)
         self.cap, self.is_new = header["cap"], False
         if cap < self.cap:
             raise identity.mismatch(folder, f"max_evaluations={self.cap:,}, which may only grow")
@@ -82,10 +82,12 @@ class _FolderKeeper(Keeper):
             self._shape, outcome = read_file(folder / schema.OUTCOME, ledger_schema.read_outcome)
             self.outcome = outcome if outcome.cap == cap else None
 
-    def verify(self, evaluate: Callable[[Array], Array]) -> None:
-        if self._probes is not None:
+    def verify(self, outputs: Callable[[Array], list[Array]]) -> None:
+        if self.ledger is not None:
+            check_ledger(self._folder, self._job, self.ledger.draws, self._wanted, outputs)
+        elif self._probes is not None:
             dtype = self._job.domain.layout.dtype
-            identity.check_same_density(self._folder, evaluate, *self._probes, dtype)
+            identity.check_same_density(self._folder, lambda x: outputs(x)[0], *self._probes, dtype)
         if self.outcome is not None and self._shape["num_draws"] != self._job.options.num_draws:
             self.close(self.outcome)
 

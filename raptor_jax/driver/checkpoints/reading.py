@@ -38,10 +38,24 @@ def holds_run(folder: Path) -> bool:
     return False
 
 
+def _header_in(path: Any) -> dict[str, Any] | None:
+    run = None if path is None else as_folder("checkpoint", path) / schema.RUN
+    return files.read_archive(run)[0] if run and os.path.exists(run) else None
+
+
 def is_weighted_run(path: Any) -> bool | None:
     """`None` if no run has begun there."""
-    run = as_folder("checkpoint", path) / schema.RUN
-    return files.read_archive(run)[0]["settings"].get("has_budget", False) if run.exists() else None
+    header = _header_in(path)
+    return None if header is None else header["settings"].get("has_budget", False)
+
+
+def is_older_run(path: Any) -> bool:
+    """Whether a run of version 4 or older is there. To go on, its target must be built as it was.
+
+    Those sampled every prior as it is, from a plain table, took NumPyro's angles for intervals, and
+    checked no parameters.
+    """
+    return (header := _header_in(path)) is not None and header["version"] < 5
 
 
 def read_file(path: Path, read: Callable[[schema.Arrays], T]) -> tuple[dict[str, Any], T]:

@@ -83,11 +83,7 @@ class FolderStore(Store):
         kept = schema.read_records(records, jax.tree.structure(job.programs.aux_shapes))
         fresh = job.aux(np.array(kept.position), np.array(kept.logdensity))
         for old, new in zip(*map(jax.tree.leaves, (kept.aux, fresh)), strict=True):
-            # Far looser than rounding, since an aux may be ill conditioned.
-            slack = np.finfo(kept.position.dtype).eps ** 0.5
-            scale = np.nan_to_num(abs(old.astype(complex)), posinf=0).mean((0, 1))
-            is_same = np.isclose(new, old, slack, slack * scale, equal_nan=True)
-            if is_same.size and (is_same.mean((0, 1)) < 0.5).any():
+            if not identity.is_same_aux(old, new, kept.position.dtype):
                 raise identity.mismatch(
                     self._folder, "another density or other data: its aux has changed"
                 )

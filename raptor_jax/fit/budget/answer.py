@@ -16,6 +16,7 @@ from raptor_jax.fit import settings
 from raptor_jax.fit.budget import rounds
 from raptor_jax.fit.budget.ledger import Ledger
 from raptor_jax.fit.budget.meter import stand_in
+from raptor_jax.fit.labelling.islands import by_island
 from raptor_jax.fit.labelling.modes import find_modes
 from raptor_jax.fit.outcome import Notes
 from raptor_jax.fit.problem import Problem
@@ -44,6 +45,8 @@ def conclude(problem: Problem, budget: Budget, ledger: Ledger, probe: Probe) -> 
     modes, rows = np.zeros(len(weights), int), np.flatnonzero(weights)
     sample = Weighted(ledger.draws.points[rows].T, ledger.draws.values[rows], weights[rows])
     modes[rows], borders = _label(problem, ledger.student(problem), sample)
+    if not np.isfinite(ledger.draws.values).all():
+        modes[rows] = by_island(sample, modes[rows], problem.periods)
     untried, is_cut, is_flat, num_climbs, num_dry, num_finds, *_ = ledger.search
     is_short = num_dry < budget.dry_climbs(num_finds) or untried.size > 0
     notes = Notes(0.0, is_short, is_flat, probe.is_blank, num_climbs, num_dry, is_cut)

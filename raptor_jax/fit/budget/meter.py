@@ -36,6 +36,8 @@ class Meter:
     def __init__(self, density: Density, space: Space, spent: int, limit: float) -> None:
         self._density, self._space = density, space
         self.spent, self.limit = spent, limit
+        self.is_late: Callable[[], bool] = lambda: False
+        """Whether a search should end, whatever calls it has left."""
 
     def outputs(self, points: Array) -> list[Array]:
         """For draws, which the caller must be able to afford."""
@@ -68,6 +70,8 @@ class Meter:
 
     def _affordable(self, points: Array, price: int) -> Array:
         wanted = np.flatnonzero(np.isfinite(points).all(0))
+        if self.is_late():
+            self.limit = self.spent
         return wanted[: int(min((self.limit - self.spent) / price, len(wanted)))]
 
     def problem(self, hints: Hints, sizes: Sizes) -> Problem:

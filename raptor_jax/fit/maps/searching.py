@@ -23,7 +23,7 @@ def wide_climbs(work: Work, first: Mode | None, key: Array, count: int) -> Ends:
     """From all over and from the last given starts, on the density as `first` straightens it."""
     problem = work.problem
     if first is not None and (first.maps.conditional or not problem.affords_mixture):
-        problem = views.preconditioned(problem, first)
+        problem = views.preconditioned(problem, first.maps, first.log_mass)
     starts = climbing_starts(problem, key, count)
     if first is not None:
         starts = with_coherent(problem, streams.fold(key, 0), first.middle, starts)
@@ -46,7 +46,10 @@ def search_beyond(
     """
     known = Known(first.maps._replace(conditional=None), np.float64(first.log_mass))
     if lattice is None:
-        problem, axes = views.preconditioned(work.problem, first), first.maps.full_roots
+        problem, axes = (
+            views.preconditioned(work.problem, first.maps, first.log_mass),
+            first.maps.full_roots,
+        )
         points = np.hstack([first.middle, straightening.inner(first.maps, first.best[:, None])])
     else:
         problem, axes = views.folded(work.problem, lattice), np.diag(lattice.scales)[None]

@@ -39,8 +39,8 @@ def straightened(problem: Problem, maps: Maps) -> Problem:
         moved, log_jacobians = conditional.push(points)
         values, gradients = problem.differentiate(moved, scales)
         # Beyond the end of a hub's table, the funnel is only a guess.
-        values = np.where(conditional.is_up_neck(moved), -np.inf, values + log_jacobians)
-        return finite_or_lowest(values), np.nan_to_num(conditional.score(points, gradients))
+        values = problem.xp.where(conditional.is_up_neck(moved), -np.inf, values + log_jacobians)
+        return finite_or_lowest(values), problem.xp.nan_to_num(conditional.score(points, gradients))
 
     hints = problem.hints._replace(starts=inner(maps, problem.hints.starts))
     return dataclasses.replace(problem, evaluate=evaluate, differentiate=differentiate, hints=hints)

@@ -4,9 +4,9 @@ import dataclasses
 
 import numpy as np
 
+from raptor_jax.approximation.maps import Maps
 from raptor_jax.base.backend import Array
 from raptor_jax.fit import settings
-from raptor_jax.fit.maps.burn_in import Mode
 from raptor_jax.fit.maps.straightening import straightened
 from raptor_jax.fit.maps.wells import Lattice, is_top
 from raptor_jax.fit.problem import Problem
@@ -14,48 +14,51 @@ from raptor_jax.fit.search import climbing
 from raptor_jax.fit.search.climbing import Ends
 
 
-def preconditioned(problem: Problem, mode: Mode) -> Problem:
-    """The straightened density, with climbs that work along the axes of the mode's map.
+def preconditioned(problem: Problem, maps: Maps, log_mass: Array) -> Problem:
+    """The straightened density, with climbs that work along the axes of one mode's map.
 
     They are stepped from the host, so they need no program of their own for each shape of map. One
     that reaches mass which the map explains goes no further.
     """
-    problem, plain = straightened(problem, mode.maps), mode.maps._replace(conditional=None)
-    linear, conditional = plain._replace(quantiles=None).chart(), mode.maps.conditional
+    problem, plain = straightened(problem, maps), maps._replace(conditional=None)
+    linear, conditional = plain._replace(quantiles=None).chart(), maps.conditional
     typical = settings.WITHIN * problem.dimension
 
     def evaluate(normals: Array, _: Array) -> tuple[Array, Array]:
         points = linear.push(normals)[0]
-        values, gradients = problem.differentiate(points, np.ones_like(points))
+        values, gradients = problem.differentiate(points, problem.xp.ones_like(points))
         return values, linear.score(normals, gradients)
 
     def is_explained(normals: Array, values: Array) -> Array:
         squares = (normals**2).sum(0)
-        ratios = values - mode.log_mass - (peak - squares / 2)
+        ratios = values - log_mass - (peak - squares / 2)
         return (squares < typical) & (ratios < settings.UNSEEN)
 
     def climb(num_steps: int, starts: Array, scales: Array, _: Array) -> tuple[Ends, Array]:
         if conditional is not None:
             starts = conditional.within_tables(starts)
-        normals, units = linear.pull(_off_walls(problem, mode, starts)), np.ones_like(starts)
+        normals, units = (
+            linear.pull(_off_walls(problem, log_mass, starts)),
+            problem.xp.ones_like(starts),
+        )
         inputs = normals, units, 0 * units, np.int32(num_steps)
         ends, steps_taken = climbing.climb(evaluate, *inputs, may_stop=is_explained)
         points = linear.push(ends.points)[0]
         values, gradients = problem.differentiate(points, scales)
         return Ends(points, values, gradients, ends.is_converged), steps_taken + np.int32(2)
 
-    peak = linear.push(np.zeros((problem.dimension, 1)))[1]
+    peak = linear.push(problem.xp.zeros((problem.dimension, 1), problem.dtype))[1]
     thrift = 1 / (1 / problem.sizes.thrift + settings.HOST_PRICE / settings.CHEAP)
     sizes = dataclasses.replace(problem.sizes, thrift=thrift)
     return dataclasses.replace(problem, climb=climb, sizes=sizes)
 
 
-def _off_walls(problem: Problem, mode: Mode, starts: Array) -> Array:
+def _off_walls(problem: Problem, log_mass: Array, starts: Array) -> Array:
     """Far out on a log scale the density falls exponentially, and a climb gains a unit a step."""
     centre = problem.hints.centre[:, None]
     for _ in range(settings.RETREATS):
-        is_absurd = ~(problem.evaluate(starts) > mode.log_mass - settings.ABSURD_FALL)
-        starts = np.where(is_absurd, (starts + 2 * centre) / 3, starts)
+        is_absurd = ~(problem.evaluate(starts) > log_mass - settings.ABSURD_FALL)
+        starts = problem.xp.where(is_absurd, (starts + 2 * centre) / 3, starts)
     return starts
 
 

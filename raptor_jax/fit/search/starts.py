@@ -92,7 +92,11 @@ def probe(problem: Problem, key: Array) -> Probe:
     xp, count = problem.xp, problem.population
 
     def look(points: Array, cost: Array) -> Probe:
-        return best_of(problem, points, problem.evaluate(points), cost + problem.calls_for(points))
+        # Far out, rounding makes many a sound density +inf. Near the mass, the chains will see it.
+        is_infinite = (values := problem.evaluate(points)) == np.inf
+        is_stray = ~is_infinite[0] & (is_infinite.mean() < settings.STRAY_INFINITIES)
+        values = xp.where(is_infinite & is_stray, np.nan, values)
+        return best_of(problem, points, values, cost + problem.calls_for(points))
 
     def look_further(carry: tuple[Probe, Array]) -> tuple[Probe, Array]:
         found, number = carry

@@ -8,13 +8,15 @@ import dataclasses
 import numpy as np
 
 from raptor_jax.approximation.maps import Maps
-from raptor_jax.approximation.protocol import Approximation, Chart
+from raptor_jax.approximation.protocol import Approximation
 from raptor_jax.base import streams
 from raptor_jax.base.backend import Array, resample, softmax, take
 from raptor_jax.fit import settings
 from raptor_jax.fit.annealing import Tempering
 from raptor_jax.fit.labelling.modes import Partition
 from raptor_jax.fit.maps.freezing import with_flows
+from raptor_jax.fit.maps.straightening import inner, outer
+from raptor_jax.fit.maps.views import preconditioned
 from raptor_jax.fit.maps.work import Work
 from raptor_jax.fit.mixture.exploring import propose
 from raptor_jax.fit.mixture.state import Components, Fit, Particles, padded_rows, to_state
@@ -24,7 +26,7 @@ from raptor_jax.fit.search.curvature import conditional_scales
 from raptor_jax.fit.search.starts import climbing_starts
 from raptor_jax.fit.tuning import Moves
 from raptor_jax.fit.warm.carrying import Carried, carry, moved_maps, moved_mixture, serves
-from raptor_jax.fit.warm.earlier import Anchors, WarmStart, within
+from raptor_jax.fit.warm.earlier import Anchors, WarmStart
 from raptor_jax.mixture.gaussian import Mixture
 from raptor_jax.mixture.student import StudentMixture
 from raptor_jax.samplers.jumping import proposal_of, proposal_weights
@@ -126,18 +128,20 @@ def _searched(
     assert warm.anchors is not None
     xp, width, heaviest = problem.xp, problem.population, carried.weights(warm.anchors).argmax()
     scales = conditional_scales(warm.anchors.inverses @ carried.affine.inverses)[heaviest]
-    usual = (chains.values - q.logdensity(chains.positions.T)).max()
-    layers = q.shared_layers if isinstance(q, Maps) else ()
-
-    def heights(points: Array, values: Array) -> Array:
-        """Within any funnel, whose neck is high and holds no mass."""
-        return values + within(layers, Chart(layers).pull(points))[1]
-
-    floor = heights(chains.positions.T, chains.values).mean() + np.log(settings.LEAST_LOSS)
+    lightest = warm.starts[:, -width // 4 :]
+    points, values, log_q = chains.positions.T, chains.values, q.logdensity(chains.positions.T)
+    usual, log_z = (values - log_q).max(), (values - log_q).mean()
+    if isinstance(q, Maps):
+        # As in a full search: within any funnel, whose neck is high and holds no mass.
+        values = values + outer(q, inner(q, points))[1]
+        first = q.weights.argmax()
+        problem = preconditioned(problem, q.alone(first), log_z + xp.log(q.weights[first]))
+        q = q._replace(conditional=None)
+    floor = values.mean() + np.log(settings.LEAST_LOSS)
 
     # The user's starts, and the lightest components, whose modes may have had no draws to carry.
     own = problem.hints.starts[:, : problem.hints.starts.shape[1] - problem.num_drawn]
-    given = xp.concatenate([own, warm.starts[:, -width // 4 :]], 1)
+    given = xp.concatenate([own, lightest], 1)
     has_new, num_climbs, cost = xp.zeros((), bool), 0, 0
     for key in keys if xp is np else [keys[0]]:
         count = -(-(len(given.T) + width // 2) // width) * width - len(given.T)
@@ -145,7 +149,7 @@ def _searched(
         starts, given = xp.concatenate([given, wide], 1), given[:, :0]
         ends, calls = problem.climbs(starts, xp.broadcast_to(scales[:, None], starts.shape))
         is_missed = ends.values - q.logdensity(ends.points) > usual + settings.UNSEEN
-        has_new |= (ends.is_converged & is_missed & (heights(*ends[:2]) > floor)).any()
+        has_new |= (ends.is_converged & is_missed & (ends.values > floor)).any()
         num_climbs, cost = num_climbs + count, cost + calls
         if xp is np and (has_new or cost + calls > allowance):
             break

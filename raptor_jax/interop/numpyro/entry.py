@@ -6,6 +6,7 @@ from typing import Any
 from jaxtyping import PRNGKeyArray
 
 from raptor_jax.base import streams
+from raptor_jax.driver.checkpoints.reading import is_older_run
 from raptor_jax.driver.running import run
 from raptor_jax.interop.numpyro.model import Model, check_function
 from raptor_jax.interop.numpyro.prior import read_starts, survey_prior
@@ -45,6 +46,7 @@ def sample_model(
     remedy = 'Pass keyword arguments of the model as model_kwargs={"{name}": ...}.'
     read, bound = read_options(options, remedy), Model(model, model_args, dict(model_kwargs or {}))
     prior = survey_prior(bound, streams.key_words(key), starts)
-    target = target_for(bound, prior, list(read_starts(starts)[0].values()))
+    given = list(read_starts(starts)[0].values())
+    target = target_for(bound, prior, given, is_older_run(read.checkpoint))
     with naming_sites(bound, prior):
         return run(key, target, read)

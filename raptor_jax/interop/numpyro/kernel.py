@@ -20,6 +20,7 @@ from raptor_jax.driver.hosted import warm_up_for_core
 from raptor_jax.engine.job import Job
 from raptor_jax.engine.options import Options
 from raptor_jax.fit.labelling.modes import Partition
+from raptor_jax.interop.numpyro.circles import Circles
 from raptor_jax.interop.numpyro.gaps import Gaps
 from raptor_jax.interop.numpyro.model import Model, Sites, check_function
 from raptor_jax.interop.numpyro.prior import survey_prior, with_starts
@@ -33,7 +34,7 @@ from raptor_jax.space.layout import Layout
 
 @functools.partial(
     jax.tree_util.register_dataclass,
-    data_fields=["state", "stride", "partition", "gaps"],
+    data_fields=["state", "stride", "partition", "gaps", "circles"],
     meta_fields=["has_gradient"],
 )
 @dataclasses.dataclass(frozen=True)
@@ -46,6 +47,16 @@ class _Tuned:
     """With the modes numbered from the heaviest."""
     has_gradient: bool
     gaps: Gaps
+    circles: Circles
+
+    def opened(self, sampled: Sites) -> Sites:
+        return self.gaps.opened(self.circles.opened(sampled))
+
+    def energy(self, sampled: Sites, logdensity: Array) -> Array:
+        """Of NumPyro's unconstrained values, from the log density of what is sampled."""
+        return (
+            jax.vmap(self.circles.logdensity)(sampled) if self.circles.bounded else 0
+        ) - logdensity
 
 
 class RAPTORState(NamedTuple):
@@ -142,11 +153,9 @@ class RAPTOR(MCMCKernel):
         partition = frozen.partition._replace(groups=ranks(masses)[groups].astype(np.int32))
         with np.errstate(all="ignore"):
             mode = partition.mode_of(proposal_of(state).assign(state.position.T).responsibilities)
-        z, energy = (
-            prior.gaps.opened(job.domain.layout.unflatten(state.position)),
-            -state.logdensity,
-        )
-        tuned = _Tuned(state, frozen.stride, partition, has_gradient, prior.gaps)
+        tuned = _Tuned(state, frozen.stride, partition, has_gradient, prior.gaps, prior.circles)
+        sampled = job.domain.layout.unflatten(state.position)
+        z, energy = tuned.opened(sampled), tuned.energy(sampled, state.logdensity)
         return jax.device_put(
             RAPTORState(z, energy, np.zeros_like(energy), mode, rng_key[0], tuned)
         )
@@ -156,7 +165,10 @@ class RAPTOR(MCMCKernel):
         self, state: RAPTORState, model_args: tuple, model_kwargs: dict[str, Any] | None
     ) -> RAPTORState:
         tuned, gaps = state.tuned, state.tuned.gaps
-        model, sampled = Model(self.model, model_args, model_kwargs or {}), gaps.closed(state.z)
+        model, sampled = (
+            Model(self.model, model_args, model_kwargs or {}),
+            tuned.circles.closed(gaps.closed(state.z)),
+        )
         self._traces.add(model)
         one = {name: leaf[0] for name, leaf in state.z.items()}
         if gaps.shapes:
@@ -164,20 +176,21 @@ class RAPTOR(MCMCKernel):
             template(operands, one)
         layout = Layout.of(sampled, 1)
         key, position = jnp.asarray(streams.key_words(state.rng_key)), layout.flatten(sampled)
-        template, operands = traced_now(
-            lambda flat: model.logdensity(gaps.opened(layout.unflatten(flat))),
-            position[0],
-            tuned.has_gradient,
-        )
+
+        def of_flat(flat: Array) -> Array:
+            own = layout.unflatten(flat)
+            return model.logdensity(tuned.opened(own)) + tuned.circles.logdensity(own)
+
+        template, operands = traced_now(of_flat, position[0], tuned.has_gradient)
         logdensity_fn = functools.partial(jax.jit(template.scalar), operands)
         sampler = jumping_raptor(logdensity_fn, gradient_weight=float(tuned.has_gradient))
         # The data may have changed since warm-up, and a stale log density could freeze a chain.
         inner = sampler.refresh(tuned.state._replace(key=key, position=position))
         inner, packed = advance(sampler, inner, (), tuned.stride, tuned.partition.mode_of, length=1)
-        chunk = packed.unpack()
+        chunk, sampled = packed.unpack(), layout.unflatten(inner.position)
         return state._replace(
-            z=gaps.opened(layout.unflatten(inner.position)),
-            potential_energy=-inner.logdensity,
+            z=tuned.opened(sampled),
+            potential_energy=tuned.energy(sampled, inner.logdensity),
             accept_prob=chunk.attempts.probability[:, 0],
             mode=chunk.label[:, 0],
             tuned=dataclasses.replace(tuned, state=inner),

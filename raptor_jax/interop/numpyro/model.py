@@ -9,6 +9,7 @@ from numpyro import distributions, handlers
 from numpyro.infer import util
 
 from raptor_jax.base.backend import Array
+from raptor_jax.interop.numpyro.validity import faults
 
 Sites = dict[str, Array]
 
@@ -25,9 +26,13 @@ class Model(NamedTuple):
         """Every latent site is substituted, so the seed serves only to initialise `param` sites."""
         return handlers.seed(self.function, 0)
 
-    def logdensity(self, free: Sites) -> Array:
+    def logdensity(self, free: Sites, is_checked: bool = True) -> Array:
         """The log joint density plus the log Jacobian. Its integral is the evidence."""
-        return -util.potential_energy(self.seeded, self.args, self.kwargs, free)
+        traced = handlers.trace(self.seeded)
+        value = -util.potential_energy(traced, self.args, self.kwargs, free)
+        for is_invalid in faults(traced.trace).values() if is_checked else ():
+            value = jax.numpy.where(is_invalid, -jax.numpy.inf, value)
+        return value
 
     def log_jacobian(self, free: Sites, latent: Sites) -> Array:
         """From the two densities of the model without its data, which cost little."""
@@ -113,12 +118,17 @@ def with_data(
     return with_args, (model.args, model.kwargs)
 
 
-def evaluate(model: Model, free: Sites, extra: Array = 0) -> tuple[Array, tuple]:
+def evaluate(
+    model: Model, free: Sites, extra: Array = 0, is_checked: bool = True
+) -> tuple[Array, tuple]:
     """The log density plus `extra`. Its aux is (latent sites, deterministic ones, log joint).
 
     That last is worked out from the log density, so the draws need no second pass over the data.
     """
-    value, (free, extra) = model.logdensity(free) + extra, jax.lax.stop_gradient((free, extra))
+    value, (free, extra) = (
+        model.logdensity(free, is_checked) + extra,
+        jax.lax.stop_gradient((free, extra)),
+    )
     sites = model.constrain(free)
     latent = {name: sites.pop(name) for name in free}
     return value, (latent, sites, value - extra - model.log_jacobian(free, latent))

@@ -1,5 +1,6 @@
 """Places to search from: draws from a NumPyro model's prior. Sites are checked on the way."""
 
+import collections
 import functools
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -13,6 +14,7 @@ from numpyro.infer import init_to_uniform
 
 from raptor_jax.base import streams
 from raptor_jax.base.backend import Array, is_traced, join, namespace, without_derivatives
+from raptor_jax.interop.numpyro.circles import Circles
 from raptor_jax.interop.numpyro.gaps import Gaps, find_gaps
 from raptor_jax.interop.numpyro.model import Model, Sites, is_latent, with_data
 from raptor_jax.space.layout import as_floats, batch_size
@@ -33,8 +35,8 @@ class PriorDraws(NamedTuple):
     gaps: Gaps
     is_data_traced: bool
     improper: tuple[str, ...]
-    angles: tuple[str, ...]
-    """The sites whose priors have no finite integral, and those that lie on a circle."""
+    """The sites whose priors do not integrate to one."""
+    circles: Circles
 
 
 def survey_prior(model: Model, key: Array, given: Mapping | None = None) -> PriorDraws:
@@ -44,7 +46,7 @@ def survey_prior(model: Model, key: Array, given: Mapping | None = None) -> Prio
     compute shapes from their data, as in `len(np.unique(groups))`, and those get it as it is.
     """
     rows, count = read_starts(given)
-    inputs, kinds = (streams.fold(key, 1000), rows), dict[str, tuple[bool, bool]]()
+    inputs, kinds = (streams.fold(key, 1000), rows), dict[str, str]()
 
     def traced(is_data_traced: bool) -> Any:
         function, args = with_data(functools.partial(_draw_all, kinds), model, is_data_traced)
@@ -79,8 +81,12 @@ def survey_prior(model: Model, key: Array, given: Mapping | None = None) -> Prio
 
     # Draws from vague priors overflow, or round onto the edge of the support.
     starts = jax.tree.map(lambda draws: xp.where(xp.isfinite(draws), draws, 0), starts)
-    names = (tuple(name for name, flags in kinds.items() if flags[i]) for i in (0, 1))
-    return PriorDraws(jax.tree.map(centre, starts), starts, Gaps.of(gaps), is_data_traced, *names)
+    whole, found = Gaps.of(gaps), collections.defaultdict[str, tuple](tuple)
+    for name, kind in kinds.items():
+        found[kind] += (name,) * (name not in whole.indices and name not in whole.masks)
+    circles = Circles(found["circular"], found["unwrapped"])
+    position = jax.tree.map(centre, starts)
+    return PriorDraws(position, starts, whole, is_data_traced, found["flat"], circles)
 
 
 def with_starts(starts: Sites, more: Any) -> Sites:
@@ -117,32 +123,52 @@ def _draw_all(kinds: dict, model: Model, key: Array, rows: Sites) -> tuple[Sites
     """
     count = max(map(len, rows.values()), default=0)
 
-    def draw(index: Array) -> tuple[Sites, Sites, Sites]:
-        row = jnp.minimum(index, count - 1)
-        given = {name: (values[row], index < count) for name, values in rows.items()}
+    def draw(index: Array, given: Sites) -> tuple[Sites, Sites, Sites]:
         own = jax.random.wrap_key_data(streams.fold(key, index), impl="threefry2x32")
         free, trace = _draw(model, own, given)
         kinds.update({name: _kind_of(name, trace) for name in free})
+        shapes.update({name: jnp.shape(trace[name]["value"]) for name in free if not given})
         return free, find_gaps(model, trace, free), {name: _has_room(trace[name]) for name in free}
 
-    free, gaps, is_sound = jax.lax.map(draw, np.arange(count + _NUM_DRAWS, dtype=np.int32))
+    indices, shapes = np.arange(count + _NUM_DRAWS, dtype=np.int32), dict[str, tuple]()
+    free, gaps, is_sound = jax.lax.map(lambda index: draw(index, {}), indices[count:])
+    if rows:
+        _check_starts(rows, shapes)
+        free = join(jax.lax.map(lambda row: draw(*row)[0], (indices[:count], rows)), free)
     gaps = {name: is_gap.all(0) for name, is_gap in gaps.items()}
     return free, gaps, {name: flags.any(0).all() for name, flags in is_sound.items()}
 
 
-def _kind_of(name: str, trace: dict[str, dict]) -> tuple[bool, bool]:
-    """Whether a latent site's prior is improper, and whether it lies on a circle."""
-    layer, support = trace[name]["fn"], trace[name]["fn"].support
+def _check_starts(rows: Sites, shapes: dict[str, tuple]) -> None:
+    if unknown := sorted(set(rows) - set(shapes)):
+        raise ValueError(
+            f"starts must name latent sites, {list(shapes)}, but got {unknown}. Remove those."
+        )
+    for name in (name for name, x in rows.items() if x.shape[1:] != shapes[name]):
+        raise ValueError(
+            f"starts[{name!r}] must have a leading axis and then the shape {shapes[name]}, but got "
+            f"rows of shape {rows[name].shape[1:]}. Stack whole ones."
+        )
+
+
+def _kind_of(name: str, trace: dict[str, dict]) -> str:
+    """Of a latent site: circular, unwrapped by `CircularReparam`, flat, or plain."""
+    layer, support, is_flat = trace[name]["fn"], trace[name]["fn"].support, False
     while hasattr(support, "base_constraint"):
         support = support.base_constraint
-    # A site that is masked out whole has a flat density; one that fills gaps in data has its own.
-    is_flat = False
+    if isinstance(support, type(distributions.constraints.circular)):
+        return "circular"
     while layer is not None:
-        is_masked = isinstance(layer, distributions.MaskedDistribution) and layer._mask is False
-        is_flat |= is_masked or isinstance(layer, distributions.ImproperUniform)
+        is_flat |= isinstance(layer, distributions.ImproperUniform)
+        is_flat |= getattr(layer, "_mask", True) is False
         layer = getattr(layer, "base_dist", None)
-    is_flat &= not name.endswith("_unobserved")
-    return is_flat, isinstance(support, type(distributions.constraints.circular))
+    if (
+        is_flat
+        and f"{name.removesuffix('_unwrapped')}_factor" in trace
+        and name.endswith("_unwrapped")
+    ):
+        return "unwrapped"
+    return "flat" if is_flat else "plain"
 
 
 def _has_room(site: dict) -> Array:
@@ -162,41 +188,28 @@ def _check_densities(is_sound: Sites) -> None:
         )
 
 
-def _draw(
-    model: Model, key: Array, given: dict[str, tuple[Array, Array]]
-) -> tuple[Sites, dict[str, dict]]:
-    """An unconstrained prior draw and its trace.
-
-    `given` has constrained values, and whether to use each.
-    """
+def _draw(model: Model, key: Array, given: Sites) -> tuple[Sites, dict[str, dict]]:
+    """An unconstrained prior draw, with any `given` constrained values in it, and its trace."""
 
     def value_of(site: dict) -> Array | None:
+        if site["name"] in given:
+            return None
         _check_site(site)
         if not is_latent(site):
             return None
         try:
-            drawn = site["fn"](*site["args"], **site["kwargs"])
+            return site["fn"](*site["args"], **site["kwargs"])
         except NotImplementedError:  # an improper prior
-            drawn = init_to_uniform(site)
-        value, is_used = given.get(site["name"], (drawn, False))
-        if jnp.shape(value) != jnp.shape(drawn):
-            raise ValueError(
-                f"starts[{site['name']!r}] must have a leading axis and then the shape "
-                f"{jnp.shape(drawn)}, but got rows of shape {jnp.shape(value)}. Stack whole ones."
-            )
-        return jnp.where(is_used, value, drawn)
+            return init_to_uniform(site)
 
-    function = handlers.substitute(handlers.seed(model.function, key), substitute_fn=value_of)
+    function = handlers.substitute(handlers.seed(model.function, key), data=given)
+    function = handlers.substitute(function, substitute_fn=value_of)
     trace = handlers.trace(function).get_trace(*model.args, **model.kwargs)
     latent = {name: site["value"] for name, site in trace.items() if is_latent(site)}
     if not latent:
         raise ValueError(
             f"model must have a latent site, but has only {list(trace)}. Add a numpyro.sample "
             "statement without obs."
-        )
-    if unknown := sorted(set(given) - set(latent)):
-        raise ValueError(
-            f"starts must name latent sites, {list(latent)}, but got {unknown}. Remove those."
         )
     free = {name: biject_to(trace[name]["fn"].support).inv(value) for name, value in latent.items()}
     return free, trace

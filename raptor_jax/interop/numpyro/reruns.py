@@ -58,7 +58,8 @@ class Traces:
         if not is_stale:
             return
         self._marks = self._marks[-1:]
-        loops = getattr(fori_collect, "_cache", {})
+        if (loops := getattr(fori_collect, "_cache", None)) is None:
+            return jax.clear_caches()  # slower, but wherever NumPyro keeps its loops they retrace
         for key in list(loops):
             if getattr(key[0], "keywords", {}).get("sampler") is kernel:
                 del loops[key]

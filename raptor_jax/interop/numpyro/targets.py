@@ -2,36 +2,64 @@
 
 import contextlib
 import functools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
+import jax
 import numpy as np
 
 from raptor_jax.base.backend import Array
 from raptor_jax.engine.binding import NoSupportError
+from raptor_jax.interop.numpyro.circles import Circles
 from raptor_jax.interop.numpyro.model import Model, Sites, evaluate, with_data
 from raptor_jax.interop.numpyro.observations import describe
 from raptor_jax.interop.numpyro.prior import PriorDraws
+from raptor_jax.interop.numpyro.validity import faults
+from raptor_jax.target.compiling import Program
 from raptor_jax.target.inputs import read_domain
 from raptor_jax.target.target import Target, Variables
+from raptor_jax.target.tracing.capturing import split_args
 
 
-def target_for(model: Model, prior: PriorDraws, given: list[Array]) -> Target:
-    """`given` holds the user's own starts."""
-    gaps = prior.gaps
+def target_for(
+    model: Model, prior: PriorDraws, given: list[Array], is_older: bool = False
+) -> Target:
+    """`given` holds the user's own starts. For `is_older`, see `checkpoints.reading`."""
+    gaps, circles = prior.gaps, Circles() if is_older else prior.circles
+
+    def opened(sampled: Sites) -> tuple[Sites, Array]:
+        extra = gaps.logdensity(sampled) + circles.logdensity(sampled)
+        return gaps.opened(circles.opened(sampled)), extra
 
     def logdensity_fn(model: Model, sampled: Sites) -> tuple:
-        return evaluate(model, gaps.opened(sampled), gaps.logdensity(sampled))
+        return evaluate(model, *opened(sampled), is_checked=not is_older)
 
     def place(sampled: Sites) -> Sites:
-        sites = model.constrain(free := gaps.opened(sampled))
+        sites = model.constrain(free := opened(sampled)[0])
         return {name: sites[name] for name in free}
 
-    position, starts = map(gaps.closed, prior[:2])
-    domain = read_domain(position, None, starts, None).with_drawn(given)
+    def plain(model: Model, sampled: Sites) -> Array:
+        free, extra = opened(sampled)
+        return model.logdensity(free, is_checked=False) + extra
+
+    position, starts = (circles.closed(gaps.closed(sites)) for sites in prior[:2])
+    lower, upper, periodic = (dict.fromkeys(circles.names, x) for x in (-np.pi, np.pi, True))
+    domain = read_domain(position, (lower, upper), starts, periodic).with_drawn(given)
     function, args = with_data(logdensity_fn, model, prior.is_data_traced)
-    described = functools.partial(describe, model, prior.is_data_traced)
-    variables = Variables(place, described, prior.improper, dict.fromkeys(prior.angles, 2 * np.pi))
+    variables = Variables(
+        place=place,
+        reference=_by_jax_alone(*with_data(plain, model, prior.is_data_traced)),
+        describe=functools.partial(describe, model, prior.is_data_traced),
+        improper=prior.improper,
+        periods=dict.fromkeys(prior.circles.names, 2 * np.pi),
+    )
     return Target.of(function, domain, args, has_aux=True, variables=variables)
+
+
+def _by_jax_alone(function: Callable[..., Array], args: tuple) -> Callable[[Sites], Array]:
+    """With none of this library's tracing in between."""
+    arguments = split_args(args)
+    program = Program(lambda x, arrays: function(x, *arguments.joined(arrays)), is_brief=True)
+    return lambda sampled: program(sampled, jax.device_put(arguments.arrays))
 
 
 @contextlib.contextmanager
@@ -40,14 +68,20 @@ def naming_sites(model: Model, prior: PriorDraws) -> Iterator[None]:
     try:
         yield
     except NoSupportError as error:
-        sites = model.constrain(prior.position)
-        trace = model.trace({name: sites[name] for name in prior.position})
-        names = [
-            repr(name)
-            for name, site in trace.items()
-            if site["type"] == "sample"
-            and not np.isfinite(site["fn"].log_prob(site["value"])).all()
-        ]
+
+        @jax.jit  # so that NumPyro leaves the parameters to be checked here
+        def are_sound(free: Sites) -> dict[str, Array]:
+            sites = model.constrain(free)
+            trace = model.trace({name: sites[name] for name in free})
+            invalid = faults(trace)
+            return {
+                name: jax.numpy.isfinite(site["fn"].log_prob(site["value"])).all()
+                & jax.numpy.logical_not(invalid.get(name, False))
+                for name, site in trace.items()
+                if site["type"] == "sample"
+            }
+
+        names = [repr(name) for name, is_sound in are_sound(prior.position).items() if not is_sound]
         if not names:
             raise
         raise ValueError(

@@ -18,6 +18,7 @@ from scipy import optimize, special
 
 from raptor_jax.base.backend import Array, Tree, flatten, namespace
 from raptor_jax.base.checks import check_callable, check_count, check_dimension
+from raptor_jax.base.host import call_host
 from raptor_jax.space.layout import Layout, is_number_list
 from raptor_jax.space.priors.families import TAIL
 from raptor_jax.space.priors.prior import Prior, in_blocks
@@ -121,7 +122,7 @@ def read_cube(cube: UnitCube, is_periodic: Bool[Array, " d"], dtype: np.dtype) -
 
     def apply(normals: Array) -> tuple[Tree, Array]:
         form = jax.ShapeDtypeStruct((shown.size,), dtype)
-        positions = jax.pure_callback(narrowed, form, normals, vmap_method="expand_dims")
+        positions = call_host(narrowed, form, normals, vmap_method="expand_dims")
         return finished(jnp.asarray(normals), positions)
 
     def sampled(positions: Tree) -> Array:

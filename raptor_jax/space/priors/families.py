@@ -3,6 +3,7 @@
 import math
 import sys
 import warnings
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -11,8 +12,9 @@ import numpy as np
 from jaxtyping import Float
 from scipy import linalg, special
 
-from raptor_jax.base.backend import Array, is_traced
-from raptor_jax.space.priors.tables import QuantileTable, tabulate
+from raptor_jax.base.backend import Array, is_traced, namespace
+from raptor_jax.space.priors.tables import QuantileTable, refined, tabulate
+from raptor_jax.space.priors.vague import Simplex, last_floats, open_up
 
 TAIL = 0.01
 """The mass beyond each of a leaf's quantiles."""
@@ -20,6 +22,8 @@ TAIL = 0.01
 _DRAWS = 4096  # that stand for a NumPyro distribution, which may have no quantile function
 _SLACK = 1e-6  # of the mass, that bounds may cut off: users round them
 _MASS_SLACK = 0.02  # a table's sum is this rough beside a spike or a step
+_LONGEST_TAILS = 100  # from one `TAIL` to the other, in quartile ranges: a Cauchy's is 32
+_LEVELS = TAIL, 0.25, 0.5, 0.75, 1 - TAIL
 
 
 class _Tabulated(NamedTuple):
@@ -58,21 +62,58 @@ class _Mapped(NamedTuple):
         x = self.map(free)
         return x, self.distribution.log_prob(x).sum() + self.map.log_abs_det_jacobian(free, x).sum()
 
+    def inverse(self, x: Array) -> Array:
+        return self.map.inv(x)
+
+
+class _Stacked(NamedTuple):
+    """A list of distributions of one number each, as one vector."""
+
+    parts: tuple
+
+    def apply(self, sampled: Array) -> tuple[Array, Array]:
+        values, terms = zip(
+            *(part.apply(sampled[i]) for i, part in enumerate(self.parts)), strict=True
+        )
+        return jnp.stack(values), sum(terms)
+
+    def inverse(self, x: Array) -> Array:
+        columns = [
+            getattr(part, "inverse", np.asarray)(x[..., i]) for i, part in enumerate(self.parts)
+        ]
+        return np.stack(columns, -1)
+
 
 class Leaf(NamedTuple):
-    """`density.apply` takes what is sampled to the user's value, and gives its log density."""
+    """`density.apply` takes what is sampled to the user's value, and gives its log density.
 
-    density: _Tabulated | _Gaussian | _Plain | _Mapped
+    A density whose two are not the same has an `inverse`.
+    """
+
+    density: Any
     lower: Array
     upper: Array
     quantiles: Float[Array, "2 ..."]
 
     @property
     def is_plain(self) -> bool:
-        return not isinstance(self.density, _Mapped)
+        parts = self.density.parts if isinstance(self.density, _Stacked) else [self.density]
+        return not any(hasattr(part, "inverse") for part in parts)
 
     def sampled(self, values: Array) -> Array:
-        return self.density.map.inv(values) if isinstance(self.density, _Mapped) else values
+        return values if self.is_plain else self.density.inverse(values)
+
+    @classmethod
+    def unbounded(cls, density: Any, quantiles: Array) -> "Leaf":
+        ends = np.full(quantiles.shape[1:], np.inf)
+        return cls(density, -ends, ends, quantiles)
+
+
+class Reading(NamedTuple):
+    """How a leaf is to be read. `is_older` is as `driver.checkpoints.reading.is_older_run` says."""
+
+    dtype: np.dtype
+    is_older: bool
 
 
 def _numpyro() -> Any:
@@ -87,6 +128,12 @@ def is_distribution(node: Any) -> bool:
     return _is_numpyro(node) or hasattr(node, "logpdf") or hasattr(node, "logpmf")
 
 
+def is_vector(node: Any) -> bool:
+    """Whether it is a list of distributions of one number each."""
+    is_listed = type(node) is list and len(node) > 0 and all(map(is_distribution, node))
+    return is_listed and all(shape_of("an entry", part) == () for part in node)
+
+
 def _refusal(name: str, fault: str, remedy: str) -> ValueError:
     return ValueError(f"prior must be continuous and proper, but that of {name} {fault}. {remedy}.")
 
@@ -97,6 +144,8 @@ def _is_multivariate_normal(node: Any) -> bool:
 
 def shape_of(name: str, node: Any) -> tuple[int, ...]:
     """Of one value. Refuses whatever cannot serve as a prior."""
+    if type(node) is list:
+        return (len(node),)
     kinds = [
         kind.__name__ for kind in (*type(node).__mro__, *type(getattr(node, "dist", 0)).__mro__)
     ]
@@ -108,24 +157,34 @@ def shape_of(name: str, node: Any) -> tuple[int, ...]:
         return node.shape()
     if _is_multivariate_normal(node):
         return node.mean.shape
+    if type(node).__name__ == "dirichlet_frozen":
+        return node.alpha.shape
     if not all(hasattr(node, method) for method in ("logpdf", "cdf", "support")):
         raise TypeError(
             "prior must be rj.unit_cube(transform, dimension), or a pytree of distributions: "
-            "NumPyro's, SciPy's of one variable, or scipy.stats.multivariate_normal. But that of "
-            f"{name} is {node!r:.80}. Wrap a transform in rj.unit_cube, and leave any fixed "
-            "parameter out."
+            "NumPyro's, SciPy's of one variable, and its multivariate_normal and dirichlet. But "
+            f"that of {name} is {node!r:.80}. Wrap a transform in rj.unit_cube, and leave any "
+            "fixed parameter out."
         )
     return np.shape(_quantiles(name, node, 0.5))
 
 
-def read_leaf(name: str, node: Any, lower: Array, upper: Array) -> Leaf:
+def read_leaf(name: str, node: Any, lower: Array, upper: Array, how: Reading) -> Leaf:
     """`lower` and `upper` are the user's bounds, which must hold all of the mass."""
+    if type(node) is list:
+        parts = [read_leaf(f"{name}[{i}]", x, lower[i], upper[i], how) for i, x in enumerate(node)]
+        densities, *rest = zip(*parts, strict=True)
+        return Leaf(_Stacked(densities), *(namespace(x).stack(x, -1) for x in rest))
     with np.errstate(all="ignore"), warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        read = _from_numpyro if _is_numpyro(node) else _from_scipy
-        leaf, lost = (_from_normal if _is_multivariate_normal(node) else read)(
-            name, node, lower, upper
-        )
+        if _is_multivariate_normal(node):
+            leaf, lost = _from_normal(name, node, lower, upper)
+        elif type(node).__name__ == "dirichlet_frozen":
+            leaf, lost = _from_dirichlet(node.alpha), np.any((lower > 0) | (upper < 1))
+        else:
+            leaf, lost = (_from_numpyro if _is_numpyro(node) else _from_scipy)(
+                name, node, lower, upper, how
+            )
     if not is_traced(lost) and np.max(lost) > _SLACK:
         raise ValueError(
             f"bounds must hold all of the prior, but cut off {np.max(lost):.2g} of the mass of "
@@ -142,27 +201,61 @@ def _quantiles(name: str, node: Any, levels: Array) -> Array:
             found = np.asarray((getattr(node, "ppf", None) or node.icdf)(levels), float)
         except (ValueError, TypeError, RuntimeError, OverflowError):
             found = np.array(np.nan)
-    if not np.isfinite(found).all():
-        raise _refusal(name, "has no finite quantiles", "Check its parameters")
+    if np.isnan(found).any():
+        raise _refusal(name, "has no quantiles", "Check its parameters")
     return found
 
 
-def _from_scipy(name: str, node: Any, lower: Array, upper: Array) -> tuple[Leaf, Array]:
+def _from_scipy(
+    name: str, node: Any, lower: Array, upper: Array, how: Reading
+) -> tuple[Leaf, Array]:
     lost = 1 - (node.cdf(upper) - node.cdf(lower))
     low, high = node.support()
     lower, upper = np.maximum(lower, low), np.minimum(upper, high)
-    quantiles = np.stack([_quantiles(name, node, level) for level in (TAIL, 1 - TAIL)])
+    levels = np.stack([_quantiles(name, node, level) for level in _LEVELS])
+    quantiles = levels[[0, -1]]
     if np.max(lost) > _SLACK:
         return Leaf(_Plain(node), lower, upper, quantiles), lost
     # A density on a circle may give quantiles in another period than the bounds'.
     if np.isfinite(upper - lower).all() and ((quantiles < lower) | (quantiles > upper)).any():
         quantiles = np.stack([lower + level * (upper - lower) for level in (TAIL, 1 - TAIL)])
-    table, mass = tabulate(node.logpdf, lower, upper, quantiles)
-    is_piled = (quantiles[0] <= lower) | (quantiles[1] >= upper)  # beyond float64, and the table
-    if not ((mass < 1 + _MASS_SLACK) & ((mass > 1 - _MASS_SLACK) | is_piled)).all():
-        remedy = "Normalise it; for a density on a circle, pass bounds that span one period"
-        raise _refusal(name, f"integrates to {np.max(mass):.3g}", remedy)
+    elif _is_vague(levels, lower, upper, how):
+        return _opened(name, node.logpdf, lower, upper, levels), lost
+    table = tabulate(node.logpdf, lower, upper, quantiles)
+    if not how.is_older:
+        table = refined(table, node.logpdf, node.cdf)
+        _check_mass(name, table.masses()[1].sum(0))
     return Leaf(_Tabulated(table), lower, upper, quantiles), lost
+
+
+def _is_vague(levels: Array, lower: Array, upper: Array, how: Reading) -> bool:
+    """From the quantiles at `_LEVELS`."""
+    floor, ceiling = last_floats(lower, upper, how.dtype)
+    is_long = levels[-1] - levels[0] > _LONGEST_TAILS * (levels[3] - levels[1])
+    is_long &= (lower == -np.inf) & (upper == np.inf)
+    return not how.is_older and bool(
+        ((levels[0] <= floor) | (levels[-1] >= ceiling) | is_long).any()
+    )
+
+
+def _opened(name: str, logpdf: Callable, lower: Array, upper: Array, levels: Array) -> Leaf:
+    density, ends, mass = open_up(logpdf, lower, upper, levels[1:4])
+    _check_mass(name, mass)
+    return Leaf.unbounded(density, ends)
+
+
+def _check_mass(name: str, mass: Array) -> None:
+    if not (abs(mass - 1) < _MASS_SLACK).all():
+        remedy = "Normalise it; for a density on a circle, pass bounds that span one period"
+        raise _refusal(name, f"integrates to {np.ravel(mass)[abs(mass - 1).argmax()]:.3g}", remedy)
+
+
+def _from_dirichlet(concentration: Array) -> Leaf:
+    """Each break's log odds are those of a beta variable, whose moments are known."""
+    own, rest = concentration[..., :-1], np.cumsum(concentration[..., ::-1], -1)[..., -2::-1]
+    middle = np.log(own / rest * np.arange(own.shape[-1], 0, -1))
+    reach = -special.ndtri(TAIL) * np.sqrt(special.polygamma(1, own) + special.polygamma(1, rest))
+    return Leaf.unbounded(Simplex(concentration), np.stack([middle - reach, middle + reach]))
 
 
 def _from_normal(name: str, node: Any, lower: Array, upper: Array) -> tuple[Leaf, Array]:
@@ -177,7 +270,9 @@ def _from_normal(name: str, node: Any, lower: Array, upper: Array) -> tuple[Leaf
     return Leaf(density, lower, upper, quantiles), lost
 
 
-def _from_numpyro(name: str, node: Any, lower: Array, upper: Array) -> tuple[Leaf, Array]:
+def _from_numpyro(
+    name: str, node: Any, lower: Array, upper: Array, how: Reading
+) -> tuple[Leaf, Array]:
     inner = node
     while type(inner).__name__ != "MaskedDistribution" and hasattr(inner, "base_dist"):
         inner = inner.base_dist
@@ -190,18 +285,34 @@ def _from_numpyro(name: str, node: Any, lower: Array, upper: Array) -> tuple[Lea
     lost = ((draws < lower[None]) | (draws > upper[None])).mean(0)
 
     support, ends = _elementwise(node.support), _ends(name, node)
-    density: _Plain | _Mapped = _Plain(node)
-    if support is _numpyro().constraints.real or any(end is not None for end in ends):
-        xp = jnp if is_traced(ends, lower) else np
-        lower = lower if ends[0] is None else xp.maximum(lower, xp.asarray(ends[0], float))
-        upper = upper if ends[1] is None else xp.minimum(upper, xp.asarray(ends[1], float))
-    else:
-        density = _Mapped(node)
-        draws = density.map.inv(draws)
-        lower, upper = np.full(draws.shape[1:], -np.inf), np.full(draws.shape[1:], np.inf)
-    xp = jnp if is_traced(draws) else np
-    rows = [int(TAIL * _DRAWS), int((1 - TAIL) * _DRAWS)]
-    return Leaf(density, lower, upper, xp.sort(xp.asarray(draws), 0)[np.array(rows)]), lost
+    is_fixed = is_traced(draws, ends) or how.is_older  # in its scale
+    if type(inner).__name__ == "Dirichlet" and support is _numpyro().constraints.simplex:
+        shares = jnp.broadcast_to(inner.concentration, node.shape())
+        if not is_fixed and shares.min() < 1:
+            return _from_dirichlet(np.asarray(shares, float)), lost
+    xp = jnp if is_traced(draws, ends) else np
+    if support is not _numpyro().constraints.real and all(end is None for end in ends):
+        draws = xp.nan_to_num(xp.asarray(_Mapped(node).inverse(draws)), posinf=30, neginf=-30)
+        return Leaf.unbounded(_Mapped(node), _levels_of(draws)[::4]), lost
+    lower = lower if ends[0] is None else xp.maximum(lower, xp.asarray(ends[0], float))
+    upper = upper if ends[1] is None else xp.minimum(upper, xp.asarray(ends[1], float))
+    levels, single = (
+        _levels_of(xp.asarray(draws)),
+        node.base_dist if type(node).__name__ == "Independent" else node,
+    )
+    if is_fixed or single.event_shape or not _is_vague(levels, lower, upper, how):
+        return Leaf(_Plain(node), lower, upper, levels[::4]), lost
+
+    def logpdf(x: Array) -> Array:
+        with jax.enable_x64(True), jax.numpy_rank_promotion("allow"):
+            wide = jax.tree.map(lambda leaf: jnp.asarray(np.array(leaf, float)), single)
+            return np.asarray(wide.log_prob(jnp.asarray(x)))
+
+    return _opened(name, logpdf, lower, upper, levels), lost
+
+
+def _levels_of(draws: Array) -> Array:
+    return namespace(draws).sort(draws, 0)[(np.array(_LEVELS) * _DRAWS).astype(int)]
 
 
 def _elementwise(support: Any) -> Any:

@@ -1,37 +1,40 @@
-"""The sampler behind `bilby.run_sampler(likelihood, priors, sampler="raptor_jax")`."""
+"""`rj.sample` as one of bilby's samplers."""
 
-import functools
+import contextlib
+import datetime
 import math
+import os
+import re
+import sys
+import time
+import warnings
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, ClassVar
 
 import jax
 import numpy as np
-from bilby.core.likelihood import _safe_likelihood_call
+import pandas
 from bilby.core.sampler import base_sampler
 from bilby.core.utils import logger, random
 
+from raptor_jax.diagnostics.advice import SamplingWarning
 from raptor_jax.driver.checkpoints import files
+from raptor_jax.driver.checkpoints.locking import locked
 from raptor_jax.driver.checkpoints.reading import load
 from raptor_jax.driver.entry import sample
+from raptor_jax.interop.bilby import pools
+from raptor_jax.interop.bilby.priors import transform_of
 from raptor_jax.result import schema
 from raptor_jax.result.result import Result
 from raptor_jax.space.priors.cube import UnitCube
 from raptor_jax.target.callbacks import black_box
 
+_SECONDS = ".seconds"  # the file in a checkpoint that adds up the time of its runs
 _PASSED_ON = "effort", "num_components", "max_seconds", "mesh", "progress"
 _CALLS_PER_PARAMETER = 10_000  # the default budget: enough for a few curved modes
 _CHECKING_CALLS = 2  # that bilby makes before any sampler starts
 _CONSTRAINT_ERROR = 0.005  # of bilby's estimate of the share of the prior that constraints allow
-
-
-def _log_likelihood(setting: Any, theta: np.ndarray) -> float:
-    """Without a `setting`, it uses the one that bilby has given this worker."""
-    setting = setting or base_sampler._sampling_convenience_dump
-    parameters = setting.parameters | dict(zip(setting.search_parameter_keys, theta, strict=True))
-    value = _safe_likelihood_call(setting.likelihood, parameters, setting.use_ratio)
-    # bilby's likelihoods give the lowest float for "impossible".
-    return -math.inf if value == np.finfo(float).min else value
 
 
 class RaptorJax(base_sampler.Sampler):
@@ -42,7 +45,7 @@ class RaptorJax(base_sampler.Sampler):
 
     Args:
         max_evaluations: the cap on likelihood calls; by default 10,000 for each parameter.
-        seed: by default from bilby's generator, or from the checkpoint that is resumed.
+        seed: by default from bilby's generator. A checkpoint that is resumed keeps its own.
         check_point: save to the folder `raptor_jax_<label>` in `outdir` as the run goes.
         resume: go on from that folder, under the same or a larger budget. If not, it is emptied.
         pool: anything with a `map` method, in place of the processes that `npool` starts.
@@ -66,6 +69,15 @@ class RaptorJax(base_sampler.Sampler):
         "mesh": None,
     }
     cached_result: Any
+    _has_jax: bool | None = None
+
+    def log_likelihood(self, theta: Any) -> Any:
+        """bilby's own check of the likelihood also shows whether processes may be forked."""
+        call = super().log_likelihood
+        if self._has_jax is not None:
+            return call(theta)
+        value, self._has_jax = pools.uses_jax(lambda: call(theta))
+        return value
 
     def _time_likelihood(self, n_evaluations: int = 100) -> float:
         """Timing would waste the budget."""
@@ -84,42 +96,63 @@ class RaptorJax(base_sampler.Sampler):
     def write_current_state(self) -> None:
         """Each batch of calls is saved as it ends."""
 
+    def write_current_state_and_exit(self, signum: int | None = None, frame: Any = None) -> None:
+        """bilby's own does nothing if `npool` is set and the pool is not its own."""
+        logger.info(f"Run interrupted by signal {signum}: checkpoint and exit on {self.exit_code}")
+        if self.hard_exit:
+            os._exit(self.exit_code)
+        sys.exit(self.exit_code)
+
     def _run_test(self) -> Any:
         self.kwargs.update(max_evaluations=100 * self.ndim, check_point=False)
         return self.run_sampler()
 
     @base_sampler.signal_wrapper
     def run_sampler(self) -> Any:
-        options, keys, setting = self.kwargs, self.search_parameter_keys, None
-        if (pool := options["pool"]) is None:
-            self._setup_pool()
-            pool = self.pool
-        else:
-            parts = self.likelihood, None, keys, self.use_ratio, self.parameters
-            setting = base_sampler._SamplingContainer(*parts)
-        folder = self._folder() if options["check_point"] else None
-        earlier = options["warm_start"]
+        options, keys = self.kwargs, list(self.search_parameter_keys)
+        function: Any = pools.LogLikelihood(
+            self.likelihood, keys, dict(self.parameters), self.use_ratio
+        )
         admits = self._admits if self.constraint_parameter_keys else None
-        try:
-            with jax.enable_x64(True):
+        prior = UnitCube(transform_of(self.priors, keys), self.ndim, admits)
+        folder, earlier = self._folder() if options["check_point"] else None, options["warm_start"]
+        with contextlib.ExitStack() as stack:
+            # The options are saved with the result.
+            stack.callback(options.update, pool=None, mesh=None, warm_start=None)
+            stack.enter_context(self._timed(folder))
+            if (pool := options["pool"]) is None and (self.npool or 1) > 1:
+                pool = stack.enter_context(
+                    pools.workers(function, self.npool, self._has_jax is not False)
+                )
+                function = pools.in_worker
+            with jax.enable_x64(True), warnings.catch_warnings():
+                warnings.simplefilter("ignore", SamplingWarning)  # they are issued by name below
                 found = sample(
                     self._key(folder),
-                    black_box(functools.partial(_log_likelihood, setting), pool=pool),
-                    prior=UnitCube(self._transform, self.ndim, admits),
+                    black_box(function, pool=pool),
+                    prior=prior,
                     periodic=np.array([self.priors[key].boundary == "periodic" for key in keys]),
                     max_evaluations=options["max_evaluations"] - _CHECKING_CALLS,
                     checkpoint=folder,
                     **{name: options[name] for name in _PASSED_ON},
                     warm_start=load(earlier) if isinstance(earlier, str | Path) else earlier,
                 )
-                return self._described(found)
-        finally:
-            self._close_pool()
-            # The options are saved with the result.
-            options.update(pool=None, mesh=None, warm_start=None)
+        return self._described(found)
 
-    def _transform(self, unit: np.ndarray) -> np.ndarray:
-        return np.hstack(self.prior_transform(unit)).astype(float)
+    @contextlib.contextmanager
+    def _timed(self, folder: Path | None) -> Iterator[None]:
+        """The result's time is that of all the runs on the checkpoint."""
+        began, before = time.perf_counter(), 0.0
+        with contextlib.suppress(OSError, ValueError):
+            before = float((folder / _SECONDS).read_text()) if folder else 0.0
+        try:
+            yield
+        finally:
+            seconds = before + time.perf_counter() - began
+            self.result.sampling_time = datetime.timedelta(seconds=seconds)
+            with contextlib.suppress(OSError):
+                if folder and (folder / schema.RUN).exists():
+                    (folder / _SECONDS).write_text(str(seconds))
 
     def _admits(self, theta: np.ndarray) -> bool:
         parameters = self.parameters | dict(zip(self.search_parameter_keys, theta, strict=True))
@@ -127,16 +160,19 @@ class RaptorJax(base_sampler.Sampler):
 
     def _folder(self) -> Path:
         folder = Path(self.get_expected_outputs(str(self.outdir), self.label)[1][0])
-        for name in () if self.kwargs["resume"] else schema.FILES[::-1]:
-            (folder / name).unlink(missing_ok=True)
+        if not self.kwargs["resume"]:
+            with locked(folder):
+                for name in *schema.FILES[::-1], _SECONDS:
+                    (folder / name).unlink(missing_ok=True)
         return folder
 
     def _key(self, folder: Path | None) -> Any:
-        if self.kwargs["seed"] is not None:
-            return self.kwargs["seed"]
+        """bilby_pipe passes a new seed at every restart."""
         if folder is not None and (folder / schema.RUN).exists():
             header, _ = files.read_archive(folder / schema.RUN)
             return np.array(header["settings"]["key"], np.uint32)
+        if self.kwargs["seed"] is not None:
+            return self.kwargs["seed"]
         return int(random.rng.integers(2**31))
 
     def _described(self, found: Result) -> Any:
@@ -155,10 +191,16 @@ class RaptorJax(base_sampler.Sampler):
         result.log_evidence, result.log_evidence_err = float(value), float(error)
         result.information_gain = float(np.mean(found.logdensity) - value)
         result.num_likelihood_evaluations = found.num_evaluations + _CHECKING_CALLS
-        result.sampler = self.sampler_name
+        result.sampler, names = self.sampler_name, list(self.search_parameter_keys)
         table = {name: np.asarray(getattr(modes, name)) for name in ("weights", "errors", "means")}
+        # bilby merges the evidences of only those results that have these.
+        result.nested_samples = pandas.DataFrame(result.samples, columns=names).assign(
+            weights=1 / len(rows), log_likelihood=result.log_likelihood_evaluations
+        )
+        doubts = [re.sub(r"\bx\[(\d+)\]", lambda x: names[int(x[1])], y) for y in found.warnings]
         result.meta_data = result.meta_data or {}
-        result.meta_data[self.sampler_name] = {"modes": table, "warnings": found.warnings}
-        for sentence in found.warnings:
+        result.meta_data[self.sampler_name] = {"modes": table, "warnings": doubts}
+        for sentence in doubts:
             logger.warning(sentence)
+            warnings.warn(sentence, SamplingWarning, stacklevel=5)
         return result
