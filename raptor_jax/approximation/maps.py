@@ -70,7 +70,9 @@ class Maps(NamedTuple):
         if self.roots is not None:
             return self.scales[..., None] * self.roots
         identity = np.eye(self.centres.shape[1], dtype=self.centres.dtype)
-        roots = identity + self.directions.mT * (self.stretches - 1)[:, None] @ self.directions
+        roots = (
+            identity[None] + self.directions.mT * (self.stretches - 1)[:, None] @ self.directions
+        )
         return self.scales[..., None] * roots
 
     @property

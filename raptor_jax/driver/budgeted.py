@@ -66,8 +66,9 @@ class Points:
         density = Density(outputs, self._gradients if job.programs.is_differentiable else None)
         spent = job.target.num_spent if ledger is None else ledger.spent
         self._meter = Meter(density, job.domain.space, spent, 0)
-        clock = job.options.clock
-        self._meter.is_late = lambda: clock.left(GIVE_UP) < 0 and self._is_searching
+        clock, rest = job.options.clock, (1 - GIVE_UP) * job.options.clock.left(END)
+        self._is_late = lambda: clock.left(END) < max(rest, 0)
+        self._meter.is_late = lambda: self._is_searching and self._is_late()
         self._is_searching = False
         self._began, self._first_spent = time.perf_counter(), spent
         self._guess = seconds_a_call + _OVERHEAD
@@ -124,6 +125,8 @@ class Points:
                 self._budget = wanted
                 keeper.file(ledger, wanted.cap)
             stage = plan.next_stage(problem, self._budget, ledger)
+            if stage == "searching" and self._is_late():
+                stage = "drawing"
             if stage in (None, last) and self._budget == wanted:
                 return ledger
             if stage is not None:

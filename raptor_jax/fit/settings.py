@@ -262,6 +262,7 @@ LATE_UNSEEN = 0.25  # and so does this share of the mass that the second half of
 LABELLED_DRAWS = 8192  # enough to show each pass between a hundred components
 PASS_SHARPNESS = 3  # over d: in few dimensions, enough draws lie right on a border to show it
 ISLAND_NEIGHBOURS, ISLAND_AXES = 24, 6  # fewer would split an island; in more, draws show no gap
+LEAST_ISLAND = 0.01  # of the mass: a lighter one may be a clump of draws in a tail
 SURE = 2.0  # standard errors by which a pass must lie low
 
 # Its search.

@@ -36,7 +36,9 @@ def read_prior_domain(
         centre=xp.where(is_prior, low / 2 + high / 2, 0),
         spread=spread,
         is_prior=is_prior,
-        limits=xp.clip(hints.limits, *map(dtype.type, prior.limits)),
+        limits=xp.where(
+            is_prior[None], xp.clip(hints.limits, *map(dtype.type, prior.limits)), hints.limits
+        ),
     )
     # A checkpoint is not known by the prior's middle, whose last digits may vary between machines.
     named = {"position or starts": [] if places is None else jax.tree.leaves((position, starts))}

@@ -73,7 +73,7 @@ def test_the_cap_is_hard_and_the_count_is_exact(budget, dimension, has_aux, is_p
     counted, upper = Counted(function), np.full(dimension, np.pi)
     options = {"bounds": (-upper, upper), "periodic": is_periodic, "has_aux": has_aux}
     result = sample(counted, budget + has_aux, **options)
-    assert budget - 8 <= counted.calls == result.num_evaluations <= budget + has_aux
+    assert budget - 11 <= counted.calls == result.num_evaluations <= budget + has_aux
     assert np.isfinite(result.log_evidence().value)
     if has_aux:
         np.testing.assert_allclose(result.aux, result.draws[..., 0], rtol=1e-5)
@@ -148,7 +148,7 @@ def test_each_kill_loses_one_batch_at_most_and_changes_no_draw(tmp_path, unbroke
     assert calls + counted.calls <= 6000 + len(kills) * BATCH
     chex.assert_trees_all_equal(result.draws, unbroken.draws)
     sample(counted := Counted(), 6000, checkpoint=tmp_path, num_draws=50)
-    assert counted.calls == 2 and rj.load(tmp_path).draws.shape == (32, 50, 3)
+    assert counted.calls == 45 and rj.load(tmp_path).draws.shape == (32, 50, 3)
 
 
 @ignore_warnings
@@ -188,7 +188,7 @@ def test_a_pool_gets_whole_batches_and_progress_counts_the_calls(unbroken, capsy
     chex.assert_trees_all_close(result.draws, unbroken.draws)
     # Two workers take as many turns as this, and must be idle for under a twentieth of them.
     assert sum(-(-size // 2) for size in sizes) < 1.05 * sum(sizes) / 2
-    assert "5,992 calls spent, 8 left" in capsys.readouterr().err
+    assert "5,952 calls spent, 48 left" in capsys.readouterr().err
 
 
 def test_a_curved_ridge_is_one_mode_and_a_shallow_valley_parts_two():

@@ -6,6 +6,7 @@ import signal
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
+from multiprocessing.pool import ThreadPool
 
 import numpy as np
 import pytest
@@ -140,9 +141,8 @@ def joint(means, **options):
 @pytest.mark.parametrize("kind", [priors_of.PriorDict, priors_of.ConditionalPriorDict])
 @pytest.mark.parametrize("order", ["uwv", "vuw"])
 def test_a_joint_priors_values_keep_their_names_in_any_order(run, order, kind):
-    priors = kind(
-        {name: x for name, x in sorted(joint([[-3, 3]]).items(), key=lambda x: order.index(x[0]))}
-    )
+    given = joint([[-3, 3]])
+    priors = kind({name: given[name] for name in order})
     result = run(
         Likelihood(lambda p: -((p["u"] + 3) ** 2) / 2), priors, save=False, max_evaluations=6000
     )
@@ -212,7 +212,11 @@ print((result.log_evidence + np.log(2) / 2) / result.log_evidence_err)
     assert abs(float(done.stdout.split()[-1])) < LIMIT
 
 
-def test_bilbys_own_workflow_runs_on_the_results(run, tmp_path):
+def tilt(p):
+    return two_modes(p) + np.log(4) * (p["x"] < 0)
+
+
+def test_bilbys_own_workflow_runs_on_the_results(run, tmp_path, monkeypatch):
     results = [run(Likelihood(two_modes), dict(TWO_MODES), label=f"r{i}", seed=i) for i in range(2)]
     merged = bilby.core.result.ResultList(
         [str(tmp_path / f"r{i}_result.json") for i in range(2)]
@@ -221,7 +225,8 @@ def test_bilbys_own_workflow_runs_on_the_results(run, tmp_path):
     assert merged.log_evidence == pytest.approx(expected, abs=1e-9)
     assert_mean(merged.posterior["x"] > 0, 0.8)
     assert results[0].plot_corner(save=False) is not None
-    tilted = Likelihood(lambda p: two_modes(p) + np.log(4) * (p["x"] < 0))
+    tilted = Likelihood(tilt)
+    monkeypatch.setattr("multiprocessing.Pool", lambda *_, **__: ThreadPool(1))
     reweighted = bilby.core.result.reweight(
         results[0], new_likelihood=tilted, old_likelihood=Likelihood(two_modes)
     )

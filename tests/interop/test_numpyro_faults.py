@@ -59,7 +59,7 @@ def test_the_kernel_takes_an_angle_as_periodic_too():
     energy = numpyro.infer.util.potential_energy(
         angle, (), {}, {"angle": mcmc.last_state.z["angle"][0]}
     )
-    assert mcmc.last_state.potential_energy[0] == pytest.approx(energy, abs=1e-3)
+    assert float(mcmc.last_state.potential_energy[0]) == pytest.approx(float(energy), abs=1e-3)
 
 
 def test_starts_may_name_a_site_inside_a_scan_and_predictions_follow_the_posterior():

@@ -39,9 +39,10 @@ def test_an_invalid_parameter_has_no_density_even_if_the_translation_drops_it(
 ):
     if not is_faithful:
         translated = adapter.graphs.translated
-        shifted = lambda inputs, outputs, has_checks: translated(
-            inputs, [x + 1 for x in outputs], False
-        )
+
+        def shifted(inputs, outputs, has_checks):
+            return translated(inputs, [x + 1 for x in outputs], False)
+
         monkeypatch.setattr(adapter.graphs, "translated", shifted)
     with pm.Model():
         pm.Bernoulli("y", pm.LogNormal("p", -0.5, 0.5), observed=np.ones(10))
@@ -56,8 +57,8 @@ def test_pymcs_own_workflow_runs_on_the_result_and_on_its_file(tmp_path):
     rows = pandas.MultiIndex.from_product([["a"], [1, 2]], names=["letter", "number"])
     with pm.Model(coords={"site": rows}) as model:
         level = pm.Normal("level", pm.Data("centre", 0.0), 10, initval=1.0)
-        pm.Deterministic("twice", 2 * level)
-        pm.Normal("y", level, 1, observed=np.full((3, 2), 20.0), dims=(None, "site"))
+        pm.Deterministic("twice", 2 * level * np.ones((1, 2)), dims=(None, "site"))
+        pm.Normal("y", level, 1, observed=np.full((3, 2), 20.0))
         result = fit()
         result.save(tmp_path / "saved")
         for own in result, rj.load(tmp_path / "saved"):
@@ -67,9 +68,12 @@ def test_pymcs_own_workflow_runs_on_the_result_and_on_its_file(tmp_path):
             assert abs(predicted.posterior_predictive["y"].mean() - 120 / 6.01) < 0.05
         theirs = pm.compute_log_likelihood(result.to_arviz(log_likelihood=False), progressbar=False)
     np.testing.assert_allclose(result.to_arviz().log_likelihood["y"], theirs.log_likelihood["y"])
-    assert len(arviz.summary(result.to_arviz())) == 2 and arviz.loo(result.to_arviz()) is not None
+    assert len(arviz.summary(result.to_arviz())) == 3 and arviz.loo(result.to_arviz()) is not None
     summary = result.summary(aux=True)
-    assert summary["name"] == ["level", "twice"] and summary["mean"][1] == 2 * summary["mean"][0]
+    assert (
+        summary["name"] == ["level", "twice[0, 0]", "twice[0, 1]"]
+        and summary["mean"][1] == 2 * summary["mean"][0]
+    )
     assert model.rvs_to_initial_values[level] == 1.0
 
 
@@ -130,7 +134,7 @@ def test_errors_and_warnings_name_the_users_variables():
     with pm.Model(), pytest.raises(ValueError, match=r"'rate' has -1\.0"):
         pm.HalfNormal("rate")
         fit(starts={"rate": [-1.0]})
-    with pm.Model(), pytest.warns(rj.SamplingWarning, match=r"for rate \("):
+    with pm.Model(), pytest.warns(rj.SamplingWarning, match=r" rate \("):
         pm.HalfNormal("rate")
         fit(num_chains=4, num_draws=8)
     assert jax.config.jax_enable_x64

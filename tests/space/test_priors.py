@@ -10,7 +10,7 @@ from quick_compilation import quick_compilation  # noqa: F401
 from scipy import special, stats
 
 import raptor_jax as rj
-from raptor_jax.space.priors.families import read_leaf
+from raptor_jax.space.priors.families import Reading, read_leaf
 
 dist = pytest.importorskip("numpyro.distributions")
 BUDGET = {"max_evaluations": 6000, "progress": False}
@@ -37,7 +37,9 @@ def assert_evidence(result, exact):
     ],
 )
 def test_a_table_matches_its_density_far_into_the_tails(family):
-    table = read_leaf("x", family, np.array(-np.inf), np.array(np.inf)).density.table
+    table = read_leaf(
+        "x", family, np.array(-np.inf), np.array(np.inf), Reading(np.float64, False)
+    ).density.table
     quantile = getattr(family, "ppf", None) or family.icdf
     points = quantile(special.ndtr(np.linspace(-5, 5, 41)))
     if np.isinf(family.support()).all():

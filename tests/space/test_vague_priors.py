@@ -47,13 +47,13 @@ def test_a_vague_prior_is_right_with_data(name, is_scipys):
 @pytest.mark.parametrize("name", VAGUE)
 def test_a_vague_prior_is_right_with_none(name):
     prior = VAGUE[name][0]
-    result = rj.sample(0, lambda x: 0.0, prior=prior, num_draws=64, progress=False)
+    result = rj.sample(0, lambda x: 0.0, prior=prior, progress=False)
     assert_evidence(result, 0)
     assert np.all((result.draws > prior.support()[0]) & (result.draws < prior.support()[1]))
-    share = prior.cdf(1e-3)  # of 8,192 draws, a quarter are effective
+    share = prior.cdf(1e-3)  # of 128,000 draws, a twentieth are effective
     assert (
         abs((result.draws < 1e-3).mean() - share)
-        < LIMIT * (share * (1 - share) / 2048) ** 0.5 + 1e-3
+        < LIMIT * (share * (1 - share) / 6400) ** 0.5 + 1e-3
     )
 
 
@@ -71,9 +71,7 @@ def test_a_spike_between_the_tables_knots_is_kept(width):
     parts = [stats.Normal(mu=0, sigma=10), stats.Normal(mu=5, sigma=width)]
     with jax.enable_x64(True):
         prior = stats.Mixture(parts, weights=[0.99, 0.01])
-        result = rj.sample(
-            0, near, prior=prior, args=(5.0, 0.1), starts=[5.0], num_draws=64, progress=False
-        )
+        result = rj.sample(0, near, prior=prior, args=(5.0, 0.1), starts=[5.0], progress=False)
     heights = stats.norm.pdf(5, [0, 5], np.hypot([10, width], 0.1))
     assert_evidence(result, np.log(heights @ [0.99, 0.01] * 0.1 * (2 * np.pi) ** 0.5))
 

@@ -46,7 +46,7 @@ def conclude(problem: Problem, budget: Budget, ledger: Ledger, probe: Probe) -> 
     sample = Weighted(ledger.draws.points[rows].T, ledger.draws.values[rows], weights[rows])
     modes[rows], borders = _label(problem, ledger.student(problem), sample)
     if not np.isfinite(ledger.draws.values).all():
-        modes[rows] = by_island(sample, modes[rows], problem.periods)
+        modes[rows] = by_island(ledger.student(problem), sample, modes[rows])
     untried, is_cut, is_flat, num_climbs, num_dry, num_finds, *_ = ledger.search
     is_short = num_dry < budget.dry_climbs(num_finds) or untried.size > 0
     notes = Notes(0.0, is_short, is_flat, probe.is_blank, num_climbs, num_dry, is_cut)

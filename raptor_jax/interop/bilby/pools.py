@@ -13,7 +13,7 @@ import types
 from collections.abc import Callable, Iterator
 from typing import Any
 
-import dill
+import cloudpickle
 import jax
 import numpy as np
 
@@ -72,7 +72,7 @@ def workers(function: LogLikelihood, count: int, has_jax: bool) -> Iterator[Any]
     that. So it is told of no script, and gets the likelihood by value.
     """
     is_forked = not has_jax and "fork" in multiprocessing.get_all_start_methods()
-    own = function if is_forked else dill.dumps(function, recurse=True)
+    own = function if is_forked else cloudpickle.dumps(function)
     main = sys.modules["__main__"]
     try:
         sys.modules["__main__"] = main if is_forked else types.ModuleType("__main__")
@@ -96,5 +96,5 @@ def in_worker(theta: np.ndarray) -> float:
     global _own
     if isinstance(_own, bytes):  # not in `_begin`, whose failure a pool would repeat for ever
         jax.config.update("jax_enable_x64", True)
-        _own = dill.loads(_own)
+        _own = cloudpickle.loads(_own)
     return _own(theta)

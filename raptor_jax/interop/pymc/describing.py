@@ -53,12 +53,14 @@ class Describer:
         constants = {k: np.array(x) for k, x in pymc.backends.arviz.find_constants(model).items()}
         found = Description(tuple(plates.items()), coords=tuple(coords.items()))
         if model.observed_RVs:
-            found = Description.of(self._observe, (), draws, plates, coords)
+            found = Description.of(
+                functools.partial(self._observe, self._terms), (), draws, plates, coords
+            )
         return dataclasses.replace(found, constants=constants or None)
 
-    def _observe(self, values: Values) -> tuple[Values, Values, Values]:
+    def _observe(self, function: graphs.Function, values: Values) -> tuple[Values, Values, Values]:
         model = self._model
-        found = self._terms(*(values[rv.name] for rv in model.free_RVs))
+        found = function(*(values[rv.name] for rv in model.free_RVs))
         terms = {rv.name: x for rv, x in zip(model.observed_RVs, found, strict=True)}
         is_counted = {name: jnp.ones(jnp.shape(x), bool) for name, x in terms.items()}
         data = pymc.backends.arviz.find_observations(model)

@@ -1,5 +1,6 @@
 """`sample_model`: `sample` for a PyMC model."""
 
+import contextlib
 import functools
 from collections.abc import Mapping
 from typing import Any
@@ -57,24 +58,39 @@ def sample_model(
     model, words = _checked(model), streams.key_words(key)
     given = {name: np.asarray(value) for name, value in (starts or {}).items()}
     # PyMC draws from the prior on the host, which cannot read a traced key.
-    position, points = find_starts(
-        model, np.zeros(2, np.uint32) if is_traced(words) else words, given
+    seed, is_older = (
+        np.zeros(2, np.uint32) if is_traced(words) else words,
+        is_older_run(read.checkpoint),
     )
-    has_checks = model.check_bounds and not is_older_run(read.checkpoint)
+    position, points = find_starts(model, seed, given)
     with jax.enable_x64(pytensor.config.floatX == "float64"):
-        domain = _domain(model, position, points).with_drawn(list(given.values()))
-        try:
-            target = _target(model, domain, position, has_checks, is_translated=True)
-        except Exception:  # a fault that is the model's own is met again
-            target = _target(model, domain, position, has_checks, is_translated=False)
+        build = functools.partial(
+            target_for, model, position, points, list(given.values()), is_older
+        )
         try:
             try:
-                return run(words, target, read)
+                return run(words, build(), read)
             except AdapterError:
-                target = _target(model, domain, position, has_checks, is_translated=False)
-                return run(words, target, read)
+                return run(words, build(may_translate=False), read)
         except NoSupportError as error:
             raise _blamed(model, position, error) from None
+
+
+def target_for(
+    model: Any,
+    position: Values,
+    starts: Values,
+    given: list[Array],
+    is_older: bool,
+    may_translate: bool = True,
+) -> Target:
+    """`given` holds the user's own starts. For `is_older`, see `checkpoints.reading`."""
+    inputs = model, _domain(model, position, starts).with_drawn(given), position
+    has_checks = model.check_bounds and not is_older
+    if may_translate:
+        with contextlib.suppress(Exception):  # a fault that is the model's own is met again
+            return _target(*inputs, has_checks, is_translated=True)
+    return _target(*inputs, has_checks, is_translated=False)
 
 
 def _target(
@@ -82,6 +98,8 @@ def _target(
 ) -> Target:
     shown = pymc.util.get_default_varnames(model.unobserved_value_vars, include_transformed=False)
     inputs, outputs = model.value_vars, [model.logp(), model.logp(jacobian=False), *shown]
+
+    outputs[:2] = graphs.widened(model, outputs[:2]) if has_checks else outputs[:2]
 
     def listed(values: Values) -> list[Array]:
         return [values[variable.name] for variable in inputs]

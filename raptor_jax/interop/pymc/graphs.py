@@ -13,11 +13,25 @@ import pymc
 import pytensor
 from pymc.logprob.utils import local_check_parameter_to_ninf_switch
 from pytensor.graph.rewriting.basic import in2out
+from pytensor.graph.traversal import graph_inputs
 
 from raptor_jax.base.backend import Array
 from raptor_jax.base.host import call_host
 
 Function = Callable[..., list[Array]]
+
+
+def widened(model: Any, outputs: list) -> list:
+    """PyTensor stores 100 in eight bits, so that the density of Beta(100, 100) overflows."""
+    parameters = [x for rv in model.basic_RVs for x in rv.owner.inputs]
+    narrow = {
+        x: pytensor.tensor.constant(x.data, dtype="int64")
+        for x in graph_inputs(parameters)
+        if isinstance(x, pytensor.graph.Constant) and getattr(x, "dtype", "") in ("int8", "int16")
+    }
+    with contextlib.suppress(Exception):  # an operation that holds a graph may refuse other types
+        return pytensor.clone_replace(outputs, narrow, rebuild_strict=False) if narrow else outputs
+    return outputs
 
 
 def translated(inputs: list, outputs: list, has_checks: bool) -> Function:

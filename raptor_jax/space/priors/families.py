@@ -300,7 +300,8 @@ def _from_numpyro(
         _levels_of(xp.asarray(draws)),
         node.base_dist if type(node).__name__ == "Independent" else node,
     )
-    if is_fixed or single.event_shape or not _is_vague(levels, lower, upper, how):
+    is_fixed = is_fixed or single.event_shape or np.max(lost) > _SLACK
+    if is_fixed or not _is_vague(levels, lower, upper, how):
         return Leaf(_Plain(node), lower, upper, levels[::4]), lost
 
     def logpdf(x: Array) -> Array:

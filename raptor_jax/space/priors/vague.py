@@ -1,7 +1,8 @@
 """Priors with much of their mass where floats run out, such as Gamma(0.001, 0.001).
 
-Such a one is sampled on a log, logit or inverse sinh scale of its own. There its density goes on
-beyond the last float, as the power law that it has become. The likelihood gets that last float.
+On a log or logit scale such a density goes on beyond the last float, as the power law that it has
+become, and the likelihood gets that last float. The inverse sinh of that scale is what is sampled,
+so that tails a thousand units long and a top one unit wide both fit.
 """
 
 from typing import NamedTuple
@@ -22,8 +23,8 @@ from raptor_jax.space.priors.tables import (
 )
 
 _RESOLVED = 1e-9  # of a bound: a gap so wide still has seven digits in float64
-_FARTHEST, _RUN = 600.0, 2.0  # on that scale: the last place that is tried, and the run for a slope
-_SEARCHED = 10.0  # about the top. Most of the mass lies farther out, where no data leave any
+_FARTHEST, _RUN = 300.0, 2.0  # on that scale: the last place that is tried, and the run for a slope
+_SEARCHED = 4.0  # about the top. Most of the mass lies farther out, where no data leave any
 
 
 def last_floats(lower: Array, upper: Array, dtype: np.dtype) -> tuple[Array, Array]:
@@ -39,33 +40,24 @@ def last_floats(lower: Array, upper: Array, dtype: np.dtype) -> tuple[Array, Arr
 
 
 class Opened(NamedTuple):
-    """An unbounded variable is `centre` plus `scale` times the sinh of what is sampled."""
+    """On its open scale, a variable is `centre` plus `scale` times the sinh of what is sampled."""
 
     lower: Array
     upper: Array
     centre: Array
     scale: Array
-    table: QuantileTable | None = None
-
-    @property
-    def _is_free(self) -> Array:
-        return (self.lower == -np.inf) & (self.upper == np.inf)
-
-    def value(self, free: Array) -> Array:
-        xp, most = namespace(self, free), float(np.log(np.finfo(free.dtype).max)) / 2
-        stretched = self.centre + self.scale * xp.sinh(xp.clip(free, -most, most))
-        return xp.where(self._is_free, stretched, closed(free, self.lower, self.upper))
+    table: QuantileTable
 
     def inverse(self, x: Array) -> Array:
-        shrunk = namespace(x).arcsinh((x - self.centre) / self.scale)
-        return namespace(x).where(self._is_free, shrunk, opened(x, self.lower, self.upper))
+        return namespace(x).arcsinh((opened(x, self.lower, self.upper) - self.centre) / self.scale)
 
     def apply(self, free: Array) -> tuple[Array, Array]:
-        assert self.table is not None
-        ends = last_floats(self.lower, self.upper, free.dtype)
-        return jnp.clip(self.value(free).astype(free.dtype), *ends), self.table.logdensity(
-            free
-        ).sum()
+        most, ends = float(np.log(np.finfo(free.dtype).max)) / 2, last_floats(*self[:2], free.dtype)
+        stretched = (self.centre + self.scale * jnp.sinh(jnp.clip(free, -most, most))).astype(
+            free.dtype
+        )
+        x = closed(stretched, self.lower, self.upper).astype(free.dtype)
+        return jnp.clip(x, *ends), self.table.logdensity(free).sum()
 
 
 def open_up(
@@ -73,44 +65,39 @@ def open_up(
 ) -> tuple[Opened, Float[Array, "2 ..."], Array]:
     """The density, a range to search, and each variable's total mass."""
     is_free = (lower == -np.inf) & (upper == np.inf)
-    middle = np.where(is_free, quartiles[1], 0), np.where(is_free, quartiles[2] - quartiles[0], 1)
-    scale = Opened(lower, upper, *middle)
     width = np.where(np.isfinite(upper - lower), upper - lower, 1)
     first, last = (
         np.nan_to_num(np.log(_RESOLVED * abs(x) / width), posinf=-np.inf) for x in (lower, upper)
     )
-    reach = np.where(is_free, _FARTHEST / 4, _FARTHEST)
+    reach = np.where(is_free, np.exp(_FARTHEST / 2), _FARTHEST)
     first, last = np.maximum(first, -reach), -np.maximum(last, -reach)
 
     def exact(free: Array) -> Array:
-        x = scale.value(free)
-        gaps = (
-            np.where(lower > -np.inf, x - lower, 1) * np.where(upper < np.inf, upper - x, 1) / width
-        )
-        slopes = np.where(is_free, scale.scale * np.cosh(free), gaps)
-        return logpdf(x) + np.log(slopes)
+        x = closed(free, lower, upper)
+        gaps = np.where(lower > -np.inf, x - lower, 1), np.where(upper < np.inf, upper - x, 1)
+        return logpdf(x) + np.log(gaps[0]) + np.log(gaps[1] / width)
 
     ends = exact(np.stack([first, first + _RUN, last, last - _RUN]))
-    falls = np.nan_to_num((ends[1::2] - ends[::2]) / _RUN, nan=np.inf)
-
-    def extended(free: Array) -> Array:
-        beyond = np.maximum(first - free, 0) * falls[0] + np.maximum(free - last, 0) * falls[1]
-        return exact(np.clip(free, first, last)) - beyond
-
+    falls = np.where(is_free, np.inf, np.nan_to_num((ends[1::2] - ends[::2]) / _RUN, nan=np.inf))
     grid = np.linspace(first, last, 2 * int(_FARTHEST) + 1)
-    top = np.take_along_axis(grid, np.nan_to_num(exact(grid), nan=-np.inf).argmax(0)[None], 0)[0]
-    whole, ends = (
-        (np.full_like(top, -np.inf), np.full_like(top, np.inf)),
-        np.stack([top - 1, top + 1]),
+    heights = np.nan_to_num(exact(grid), nan=-np.inf, posinf=-np.inf)
+    centre = np.where(
+        is_free, quartiles[1], np.take_along_axis(grid, heights.argmax(0)[None], 0)[0]
     )
-    table = refined(tabulate(extended, *whole, ends), extended, None)
-    (free, masses), sides = table.masses(), np.reshape([-1, 1], (2, *[1] * top.ndim))
-    spread = np.sqrt((masses * (free - top) ** 2).sum(0))
-    return (
-        scale._replace(table=table),
-        top + sides * np.minimum(2 * spread, _SEARCHED),
-        masses.sum(0),
-    )
+    scale = np.where(is_free, (quartiles[2] - quartiles[0]) / 2, 1)
+
+    def extended(sampled: Array) -> Array:
+        free = centre + scale * np.sinh(sampled)
+        beyond = np.where(
+            free < first,
+            (first - free) * falls[0],
+            np.where(free > last, (free - last) * falls[1], 0),
+        )
+        return exact(np.clip(free, first, last)) - beyond + np.log(scale * np.cosh(sampled))
+
+    searched, everywhere = np.multiply.outer([-_SEARCHED, _SEARCHED], scale**0), np.inf * scale
+    table = refined(tabulate(extended, -everywhere, everywhere, searched / 4), extended, None)
+    return Opened(lower, upper, centre, scale, table), searched, table.masses()[1].sum(0)
 
 
 class Simplex(NamedTuple):
