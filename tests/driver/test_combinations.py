@@ -31,7 +31,7 @@ REFUSED = {
     **dict.fromkeys(itertools.product(["checkpoint"], ["jit", "vmap"]), "that one folder"),
     **dict.fromkeys(itertools.product(["black_box", "pool"], ["grad"]), "only if the density can"),
 }
-ABSENT = {("pool", "PyMC"), ("black_box", "PyMC"), ("has_aux", "bilby")}
+ABSENT = {("pool", "PyMC"), ("has_aux", "bilby")}
 READING, CONCENTRATION, CAP, SHAPE = 4.0, 4.0, 6000, {"num_chains": 32, "num_draws": 128}
 
 
@@ -112,12 +112,20 @@ def numpyro_fit(row, key, reading, **options):
 def pymc_fit(row, key, reading, **options):
     pm, before = pytest.importorskip("pymc"), jax.config.jax_enable_x64
     without_c = pm.pytensorf.pytensor.config.change_flags(cxx="")
+
+    class Opaque(pm.pytensorf.pytensor.graph.Op):
+        itypes = otypes = (pm.pytensorf.pt.dscalar,)
+
+        def perform(self, node, inputs, outputs):
+            outputs[0][0] = np.array(inputs[0])
+
     try:
         with jax.numpy_rank_promotion("allow"), without_c, pm.Model():
             signal = pm.Normal("signal", 0.5, 2)
             pm.VonMises("angle", np.pi, CONCENTRATION)
             pm.Deterministic("power", signal**2)
             constant = np.log(special.i0(CONCENTRATION))
+            signal = Opaque()(signal) if {"black_box", "max_evaluations"} <= set(row) else signal
             pm.Potential("reading", log_likelihood(np, signal, np.pi / 2, reading) + constant)
             module = importlib.import_module("raptor_jax.interop.pymc")
             return module.sample_model(key, **SHAPE, **options)

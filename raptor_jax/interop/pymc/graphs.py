@@ -24,7 +24,7 @@ Function = Callable[..., list[Array]]
 def widened(model: Any, outputs: list) -> list:
     """PyTensor stores 100 in eight bits, so that the density of Beta(100, 100) overflows."""
     parameters = [x for rv in model.basic_RVs for x in rv.owner.inputs]
-    narrow = {
+    narrow: dict = {
         x: pytensor.tensor.constant(x.data, dtype="int64")
         for x in graph_inputs(parameters)
         if isinstance(x, pytensor.graph.Constant) and getattr(x, "dtype", "") in ("int8", "int16")
