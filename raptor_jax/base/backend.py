@@ -297,3 +297,8 @@ def flatten(tree: Tree, is_leaf: Callable[[Any], bool] | None = None) -> tuple[l
 
 def is_x64() -> bool:
     return jax.dtypes.canonicalize_dtype(np.float64) == np.float64
+
+
+def as_tuples(node: Any) -> Any:
+    """Nested lists, as JSON gives them back, in a form that can be hashed."""
+    return tuple(map(as_tuples, node)) if isinstance(node, list | tuple) else node

@@ -7,16 +7,20 @@ from concurrent.futures import Future
 import jax
 import numpy as np
 
+from raptor_jax.base import streams
 from raptor_jax.base.backend import take
 from raptor_jax.draw import pacing, records
 from raptor_jax.draw.records import ChainRun
 from raptor_jax.draw.stores import Store
+from raptor_jax.draw.unfolding import refolded, unfolded
 from raptor_jax.engine.clock import END
 from raptor_jax.engine.hosting import Host
 from raptor_jax.engine.programs import Course, Valued
 from raptor_jax.samplers.frozen import CHUNK
 from raptor_jax.samplers.state import State
 from raptor_jax.samplers.transported import transport_of
+from raptor_jax.space.bounds import Space
+from raptor_jax.space.exchanges import Exchange
 from raptor_jax.target import devices
 from raptor_jax.target.compiling import Batches, run_batches
 from raptor_jax.target.waiting import fetch, in_background
@@ -61,7 +65,9 @@ class _Sender:
                 if not self.draw_until(review):
                     return
                 calls, effort = pace.calls, options.effort * options.thin
-                pace = pacing.reviewed(pace, self.store.so_far(), review, effort)
+                kept = take(self.store.so_far(), np.s_[:, :review])
+                kept = kept._replace(position=refolded(*_symmetry(self.host), kept.position))
+                pace = pacing.reviewed(pace, kept, review, effort)
                 transport, stride = devices.from_first_process(mesh, pace[:2])
                 self.state = self.state._replace(adaptation=devices.place(mesh, transport))
                 self.course = self.course._replace(stride=stride)
@@ -119,9 +125,16 @@ def _first_state(host: Host, store: Store) -> State:
     return state._replace(logdensity=valued)
 
 
+def _symmetry(host: Host) -> tuple[tuple[Exchange, ...], Space]:
+    return host.job.target.presentation.symmetries.sampled, host.job.domain.space
+
+
 def _file(host: Host, store: Store, outputs: list[tuple], stride: np.ndarray) -> None:
     chunks = [packed.unpack() for _, packed, _ in outputs]
     kept = [records.keep(chunk, x[2], x[1].aux) for chunk, x in zip(chunks, outputs, strict=True)]
+    for index, own in enumerate(kept):
+        key = streams.fold(streams.fold(host.job.key, 102), store.num_draws // CHUNK + index)
+        kept[index] = own._replace(position=unfolded(key, *_symmetry(host), own.position))
     for (moved, *_), chunk, own in zip(outputs, chunks, _with_aux(host, kept), strict=True):
         moved = *moved[:2], chunk.logdensity[:, -1]
         store.append(own, moved, records.add_chunk(store.totals, chunk, stride, host.job))

@@ -13,7 +13,7 @@ from raptor_jax.driver.running import run
 from raptor_jax.engine.options import Options
 from raptor_jax.result.result import Result
 from raptor_jax.target.derivatives import fixed_bounds
-from raptor_jax.target.inputs import read_domain
+from raptor_jax.target.inputs import check_integer_bounds, read_domain
 from raptor_jax.target.priors import read_prior_domain
 from raptor_jax.target.target import Target
 
@@ -40,6 +40,7 @@ def sample(
     max_evaluations: int | None = None,
     warm_start: Result | None = None,
     max_seconds: float | None = None,
+    integer: Tree = None,
 ) -> Result:
     """Find the modes of a density, weigh them, and draw from it.
 
@@ -84,6 +85,9 @@ def sample(
         max_seconds: a limit on the wall time, compilation included. Warm-up hurries, and there may
             be fewer than `num_draws` draws. With too little time for chains, weighted points are
             used as under `max_evaluations`. The draws then depend on the machine's speed.
+        integer: booleans shaped like a position. Such a coordinate needs both bounds, which count
+            as values; a discrete `prior` needs no flag. A leaf that is all integers reaches the
+            density, and the draws, as int32. The evidence sums over them.
 
     Example:
         >>> def logdensity_fn(x):
@@ -109,9 +113,9 @@ def sample(
         mesh=mesh,
     )
     position, starts = map(without_derivatives, (position, starts))
-    where = position, fixed_bounds(bounds), starts, periodic
+    where = position, fixed_bounds(bounds), starts, periodic, integer
     domain = (
-        read_domain(*where)
+        check_integer_bounds(read_domain(*where))
         if prior is None
         else read_prior_domain(prior, *where, is_older_run(checkpoint))
     )

@@ -12,7 +12,8 @@ from raptor_jax.draw.records import num_bytes
 from raptor_jax.driver.budgeted import points_for
 from raptor_jax.driver.called_back import run_called_back
 from raptor_jax.driver.checkpoints.reading import is_weighted_run
-from raptor_jax.driver.hosted import chains_for
+from raptor_jax.driver.discrete import with_integers_treated
+from raptor_jax.driver.symmetric import run_chains
 from raptor_jax.driver.traced import run_traced
 from raptor_jax.driver.warming import with_warm_start
 from raptor_jax.driver.ways import Answer, perform
@@ -35,10 +36,11 @@ _MANY_CALLS = 5000  # with fewer, a warm-up that was abandoned spent its time co
 
 def run(key: Any, target: Target, options: Options) -> Result:
     """Warnings point to the caller's caller."""
-    job, original = Job.of(key, target, options), target.density.original
+    job = Job.of(key, target, options)
     _refuse_conflicts(job)
-    target = rehearsed(target)
-    job, cap, reserved = with_warm_start(job), options.max_evaluations, 0
+    job = with_warm_start(with_integers_treated(job))
+    target, original = rehearsed(job.target), job.target.density.original
+    cap, reserved = options.max_evaluations, 0
     if cap is not None and original is not None:
         reserved = is_differentiated(original.data).astype(np.int32) * reserved_calls(cap)
         reserved = reserved if job.is_traced else int(reserved)
@@ -58,8 +60,10 @@ def run(key: Any, target: Target, options: Options) -> Result:
 
 
 def _on_host(job: Job, cap: int | None, has_nodes: bool) -> Answer:
-    with points_for(job, cap) if job.is_weighted else chains_for(job) as way:
-        return perform(way, job, has_nodes)
+    if not job.is_weighted:
+        return run_chains(job, has_nodes)
+    with points_for(job, cap) as points:
+        return perform(points, job, has_nodes)
 
 
 def _timed(job: Job, cap: int | None, has_nodes: bool) -> Answer:
@@ -71,8 +75,7 @@ def _timed(job: Job, cap: int | None, has_nodes: bool) -> Answer:
         is_weighted = not timing.has_time_for_chains(job, pace)
     if not is_weighted:
         try:
-            with chains_for(job, tally) as chains:
-                return perform(chains, job, has_nodes)
+            return run_chains(job, has_nodes, tally)
         except OutOfTimeError:
             seconds = GIVE_UP * (job.options.max_seconds or 0) / max(tally.calls, _MANY_CALLS)
             is_dear = tally.calls > _MANY_CALLS and seconds > pace.seconds_a_call

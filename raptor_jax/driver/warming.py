@@ -33,7 +33,7 @@ def with_warm_start(job: Job) -> Job:
     rows = np.argsort(-mixture.weights)[: min((mixture.weights > 0).sum(), _MOST_STARTS)]
     with np.errstate(all="ignore"):
         warm = WarmStart(_moved(np.nan_to_num(mixture.means[rows].T), own, space))
-        if earlier is None or not _is_sound(old) or not _has_same_periods(own, space):
+        if earlier is None or not _is_sound(old) or not _is_like(own, space):
             return dataclasses.replace(job, warm=warm)
         if job.is_weighted:
             warm = WarmStart.for_budget(warm.starts, earlier, mixture, own.periods)
@@ -75,7 +75,13 @@ def _is_sound(old: Result) -> bool:
     return bool(is_whole and np.isfinite(evidence).all())
 
 
-def _has_same_periods(old: Space, new: Space) -> bool:
+def _is_like(old: Space, new: Space) -> bool:
+    """Whether they have the same periods, and the same fold."""
+    if old.fold is None or new.fold is None:
+        if old.fold is not new.fold:
+            return False
+    elif not all(map(np.array_equal, old.fold, new.fold)):
+        return False
     if old.periods is None or new.periods is None:
         return old.periods is new.periods
     return not is_traced(new.periods) and np.allclose(old.periods, new.periods)

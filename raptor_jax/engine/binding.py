@@ -144,7 +144,7 @@ def bind(job: Job, call: Call | None, is_differentiable: bool, is_narrow: bool =
 def describe(domain: Domain, free: np.ndarray) -> str:
     """An unconstrained point, as the user would write it if no model or prior transforms it."""
     point = domain.space.constrain(free[:, None].astype(domain.layout.dtype))[0][:, 0]
-    is_plain = domain.subject == "logdensity_fn" and (domain.prior is None or domain.prior.is_plain)
+    is_plain = domain.subject == "logdensity_fn" and domain.is_plain
     return domain.layout.describe(point, is_plain)
 
 

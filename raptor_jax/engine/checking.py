@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from raptor_jax.base import streams
-from raptor_jax.base.backend import Array
+from raptor_jax.base.backend import Array, take
 from raptor_jax.engine.job import Job
 
 _POINTS, _REACH = 5, 0.3  # near the first start, where a model is seldom ill conditioned
@@ -21,10 +21,14 @@ def check_adapter(job: Job, evaluate: Callable[[Array], Array]) -> None:
     variables, domain = job.target.variables, job.domain
     if variables is None or job.programs.is_checked or job.target.has_callbacks:
         return
+    if job.target.presentation.treatment.rows:  # it was checked before it was treated
+        return
     noise = streams.normal(np.zeros(2, np.uint32), (domain.layout.size, _POINTS), np.float64)
     free = (domain.hints.centre[:, None] + _REACH * noise).astype(domain.layout.dtype)
-    ours, points = evaluate(free), domain.space.constrain(free)[0].T
-    theirs = np.array([variables.reference(domain.layout.unflatten(x)) for x in points], float)
+    points, log_jacobians = domain.space.constrain(free)
+    ours, points = evaluate(free) - log_jacobians, points.T
+    positions = domain.placed(points)[0]
+    theirs = np.array([variables.reference(take(positions, i)) for i in range(_POINTS)], float)
     is_wrong = np.isfinite(ours) & ~(abs(ours - theirs) < _ABSOLUTE + _RELATIVE * abs(ours))
     if is_wrong.mean() > 0.5:
         raise AdapterError(

@@ -9,7 +9,7 @@ import numpy as np
 
 from raptor_jax.base.backend import Array
 from raptor_jax.engine.job import Job
-from raptor_jax.space.layout import Layout
+from raptor_jax.space.integers import TypedLayout
 from raptor_jax.target import callbacks, devices
 from raptor_jax.target.compiling import Batches, Program, run_batches
 
@@ -60,10 +60,10 @@ def _from_black_box(job: Job, free: Array) -> list[Array]:
     assert target.box is not None
     points, log_densities = domain.space.constrain(free)
     layout, rows, extras = domain.layout, points.T, []
-    if domain.prior is not None:
-        positions, log_priors = domain.prior.on_host(layout.unflatten(rows))
-        layout, log_densities = Layout.of(positions, 1), log_densities + log_priors
-        extras = [*([] if domain.prior.is_plain else jax.tree.leaves(positions)), log_priors]
+    if target.presentation.has_prior:
+        positions, log_priors = domain.placed(rows)
+        layout, log_densities = TypedLayout.like(positions, 1), log_densities + log_priors
+        extras = [*([] if domain.is_plain else jax.tree.leaves(positions)), log_priors]
         rows, form = layout.flatten(positions), form[-1]
 
     is_inside, number = log_densities > -np.inf, jax.ShapeDtypeStruct((), np.float64)
@@ -72,5 +72,5 @@ def _from_black_box(job: Job, free: Array) -> list[Array]:
     values, *aux = callbacks.call_directly(
         target.box, form, layout, domain.rest, rows, is_inside, args
     )
-    extras = [extra.astype(domain.layout.dtype) for extra in extras]
+    extras = [x.astype(domain.layout.dtype) if x.dtype.kind == "f" else x for x in extras]
     return [is_inside, np.where(is_inside, values + log_densities, -np.inf), *extras, *aux]

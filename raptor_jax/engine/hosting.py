@@ -3,7 +3,7 @@
 import contextlib
 import dataclasses
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
@@ -18,7 +18,10 @@ from raptor_jax.fit.mixture.seeding import first_fit
 from raptor_jax.fit.mixture.state import to_state
 from raptor_jax.fit.problem import Problem, Watch
 from raptor_jax.fit.search.starts import Probe
+from raptor_jax.fit.testing import Tester
 from raptor_jax.target import callbacks, compiling, devices
+
+T = TypeVar("T")
 
 
 class Host(NamedTuple):
@@ -42,8 +45,8 @@ class Host(NamedTuple):
 
 
 @contextlib.contextmanager
-def hosting(job: Job) -> Iterator[Host]:
-    is_shown = job.options.progress and jax.process_index() == 0
+def hosting(job: Job, is_quiet: bool = False) -> Iterator[Host]:
+    is_shown = job.options.progress and not is_quiet and jax.process_index() == 0
     # The bookkeeping masks infinities and NaNs as XLA would meet them, without complaint.
     with (
         np.errstate(all="ignore"),
@@ -86,6 +89,14 @@ class Tally:
             climb=counted(problem.climb, lambda x, *_: x[1] * problem.population * price),
             advance=counted(problem.advance, of_chains),
         )
+
+
+def tested(job: Job, test: Callable[[Tester], T], tally: Tally | None = None) -> tuple[T, int]:
+    """What a test of the density finds, outside any warm-up, and the calls that it makes."""
+    with hosting(job, is_quiet=True) as host:
+        problem = host.problem(host.call, job.programs.is_differentiable, is_narrow=job.can_carry)
+        tester = Tester((tally or Tally()).over(problem))
+        return test(tester), int(tester.cost)
 
 
 def compile_ahead(job: Job, problem: Problem, found: Probe) -> None:

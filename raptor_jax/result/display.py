@@ -31,40 +31,22 @@ def parts(result: Result) -> list[str | Table]:
     warned = [f"Warning: {sentence}" for sentence in result.warnings[:_MAX_ROWS]]
     if batch:
         return [f"Result: a batch of shape {tuple(batch)}, each fit of {size}", *warned]
-    figures, modes = jax.device_get(result._details.figures), result.modes()
-    (value, error), found, lattice = figures.evidence, result._mixing, figures.lattice
-    means = result._shown.flatten(result._rest.removed(modes.means)).T
-    # The coordinates that best tell the printed modes apart.
-    with np.errstate(all="ignore"):
-        ranges = np.ptp(means[:, :_MAX_ROWS], axis=1) / found.deviation
-    telling = np.sort(np.argsort(-ranges, stable=True)[:4])
-    by_mode = Table(
-        mode=list(range(len(modes.weights))),
-        weight=modes.weights,
-        error=modes.errors,
-        crossings=modes.crossings,
-        **{f"mean {result.names[index]}": means[index] for index in telling},
-    )
-    by_coordinate = Table(
-        name=result.names,
-        mean=found.mean,
-        sd=found.deviation,
-        mcse_mean=found.error,
-        ess=found.effective_size,
-        r_hat=found.rhat,
-    )
+    figures = jax.device_get(result._details.figures)
     if figures.reliability is not None:
-        del by_mode["crossings"], by_coordinate["r_hat"]
         size += f" resampled from weighted points worth {figures.reliability.effective_size:,.0f}"
+    value, error = figures.evidence
+    one = result.folded() if figures.lattice is None else result
+    # Where only one copy was fitted, a table of them all would repeat its rows.
+    listed = result if result._details.space.fold is None else one
     return [
         f"Result: {size}, {int(result.num_evaluations):,} density calls, "
         f"log evidence {value:.3f} ± {error:.3f}",
-        shortened(by_mode, _MAX_ROWS if lattice is None else _MAX_ROWS // 2),
-        *_on_omitted(modes.weights, lattice),
-        *([] if lattice is None else [shortened(_wells(result, lattice), _MAX_ROWS)]),
+        *(_on_symmetries(result, one) if listed is not result else []),
+        *_of_modes(listed, figures.lattice),
         *describe_search(figures.notes),
-        *(_within_modes(result, modes.weights, means) if lattice is None else []),
-        shortened(by_coordinate, _MAX_ROWS),
+        *(_on_symmetries(result, one) if listed is result else []),
+        *(_within_modes(one) if figures.lattice is None else []),
+        _of_coordinates(one),
         *_on_periods(result),
         *_on_priors(result._model.improper),
         *describe_gradient(figures.notes),
@@ -72,8 +54,57 @@ def parts(result: Result) -> list[str | Table]:
     ]
 
 
-def _within_modes(result: Result, weights: Array, means: Array) -> Iterator[str | Table]:
+def _means(result: Result) -> Array:
+    return result._shown.flatten(result._rest.removed(result.modes().means)).T
+
+
+def _of_modes(result: Result, lattice: WellFigures | None) -> Iterator[str | Table]:
+    modes, means = result.modes(), _means(result)
+    # The coordinates that best tell the printed modes apart.
+    with np.errstate(all="ignore"):
+        ranges = np.ptp(means[:, :_MAX_ROWS], axis=1) / result._mixing.deviation
+    telling = np.sort(np.argsort(-ranges, stable=True)[:4])
+    table = Table(
+        mode=list(range(len(modes.weights))),
+        weight=modes.weights,
+        error=modes.errors,
+        crossings=modes.crossings,
+        **{f"mean {result.names[index]}": means[index] for index in telling},
+    )
+    if result._details.figures.reliability is not None:
+        del table["crossings"]
+    yield shortened(table, _MAX_ROWS if lattice is None else _MAX_ROWS // 2)
+    yield from _on_omitted(modes.weights, lattice)
+    if lattice is not None:
+        yield shortened(_wells(result, lattice), _MAX_ROWS)
+
+
+def _of_coordinates(result: Result) -> Table:
+    found = result._mixing
+    table = Table(
+        name=result.names,
+        mean=found.mean,
+        sd=found.deviation,
+        mcse_mean=found.error,
+        ess=found.effective_size,
+        r_hat=found.rhat,
+    )
+    if result._details.figures.reliability is not None:
+        del table["r_hat"]
+    return shortened(table, _MAX_ROWS)
+
+
+def _on_symmetries(result: Result, one: Result) -> Iterator[str]:
+    yield from (f"Symmetry: {sentence}." for sentence in result.symmetries[:_MAX_ROWS])
+    if one is not result:
+        yield "What follows is of one copy, as in folded(). The draws and modes() have them all."
+    elif result._symmetries.is_one_copy:
+        yield "Every draw has been moved to one copy. The evidence is that of them all."
+
+
+def _within_modes(result: Result) -> Iterator[str | Table]:
     """A mean across modes describes no draw."""
+    weights, means = result.modes().weights, _means(result)
     count = min(int((weights >= _HEAVY).sum()), _MOST_MODES)
     if count < 2:
         return

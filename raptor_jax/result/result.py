@@ -21,8 +21,11 @@ from raptor_jax.mixture.gaussian import Mixture
 from raptor_jax.result import display
 from raptor_jax.result.arviz import as_arviz, named_aux
 from raptor_jax.result.description import Description
+from raptor_jax.result.symmetry import folding
 from raptor_jax.result.tables import Table, as_html, as_text
 from raptor_jax.space.bounds import Space
+from raptor_jax.space.exchanges import Symmetries
+from raptor_jax.space.integers import Treatment
 from raptor_jax.space.layout import Layout
 from raptor_jax.space.periodic import unrolled
 from raptor_jax.space.rest import Rest
@@ -36,8 +39,8 @@ _CHILDREN = (
 class Modes(NamedTuple):
     """The modes, heaviest first.
 
-    If they are countless combinations of wells, up to 1,024 of the heaviest get a row each, and one
-    last row pools the rest.
+    If they are countless combinations of wells, or copies under a symmetry, up to 1,024 of the
+    heaviest get a row each, and one last row pools the rest.
 
     Attributes:
         weights: each mode's share of the draws.
@@ -60,10 +63,13 @@ class Details(NamedTuple):
     """Of the draws, when they are a function of what was sampled."""
     periods: Array | None = None
     """Of the draws' coordinates, with zero for one that is not periodic."""
+    listing: folding.Listing | None = None
 
 
 @functools.partial(
-    jax.tree_util.register_dataclass, data_fields=["earlier"], meta_fields=["is_traced"]
+    jax.tree_util.register_dataclass,
+    data_fields=["earlier"],
+    meta_fields=["is_traced", "treatment"],
 )
 @dataclasses.dataclass(frozen=True)
 class Memory:
@@ -71,6 +77,7 @@ class Memory:
 
     earlier: Earlier | None = None
     is_traced: bool = False
+    treatment: Treatment = dataclasses.field(default_factory=Treatment)
 
     def for_pytree(self) -> "Memory":
         return self if self.is_traced else Memory()
@@ -108,18 +115,21 @@ class Result:
     _fit: Memory = dataclasses.field(default_factory=Memory)
     _labels: tuple[str, ...] | None = None
     """As a layout's, for transformed draws."""
+    _symmetries: Symmetries = dataclasses.field(default_factory=Symmetries)
 
     def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Tree]], tuple]:
         fields = vars(self) | {"draws": self._sampled, "_model": self._model.for_pytree()}
         fields["_fit"] = self._fit.for_pytree()
         children = [(jax.tree_util.GetAttrKey(name), fields[name]) for name in _CHILDREN]
-        return children, (self._layout, self._rest, self._labels)
+        return children, (self._layout, self._rest, self._labels, self._symmetries)
 
     @classmethod
     def tree_unflatten(cls, static: tuple, children: Iterable[Tree]) -> "Result":
         fields = dict(zip(_CHILDREN, children, strict=True))
         fields["draws"] = static[1].restored(fields["draws"])
-        return cls(**fields, _layout=static[0], _rest=static[1], _labels=static[2])
+        return cls(
+            **fields, _layout=static[0], _rest=static[1], _labels=static[2], _symmetries=static[3]
+        )
 
     @property
     def _sampled(self) -> Tree:
@@ -163,6 +173,30 @@ class Result:
             for sentence in advise(take(figures, index), layout, shape[-2:], is_plain)
         ]
 
+    @property
+    def symmetries(self) -> list[str]:
+        """A sentence for each symmetry that was found, such as components that can be exchanged."""
+        return list(self._symmetries.sentences)
+
+    def folded(self) -> "Result":
+        """The result with every draw moved to one copy, in which like components are aligned.
+
+        Its means describe the components, and its modes are those that no symmetry relates. The
+        evidence is still the whole posterior's. A leaf of `aux` that does not simply change places
+        or signs with the draws is `None`. With no symmetry, this is the result itself.
+        """
+        self._check_single("folded")
+        if is_traced(self):
+            raise TypeError("folded works on the host. Call it outside jax.jit and jax.vmap.")
+        return (
+            self._folded if self._symmetries.sampled and not self._symmetries.is_one_copy else self
+        )
+
+    @functools.cached_property
+    def _folded(self) -> "Result":
+        with np.errstate(all="ignore"):
+            return folding.folded(self)
+
     def modes(self) -> Modes:
         """The modes that were found, with their weights.
 
@@ -171,6 +205,8 @@ class Result:
         figures = self._details.figures
         means = self._shown.unflatten(self._details.mode_means)
         modes = Modes(figures.modes.mean, figures.modes.error, means, figures.crossings)
+        if (listing := self._details.listing) is not None:
+            modes = Modes(listing.weights, listing.errors, means, listing.crossings)
         if not is_traced(self) and self.logdensity.ndim == 2:
             modes = jax.device_get(modes)
             modes = take(modes, modes.weights > 0)
@@ -258,7 +294,8 @@ class Result:
     @property
     def _mixing(self) -> Mixing:
         found = self._details.transformed or take(self._details.figures.parameters, slice(-1))
-        return jax.device_get(found)
+        listing = self._details.listing
+        return jax.device_get(found if listing is None else listing.parameters)
 
     def to_arviz(self, log_likelihood: bool | None = None) -> Any:
         """The run as ArviZ data: `InferenceData` in ArviZ 0.23, a `DataTree` from 1.0.
@@ -351,4 +388,5 @@ class Result:
 def _columns_of(leaf: Array) -> Iterator[tuple[np.ndarray, float]]:
     """The draws of each entry, with no period."""
     array = np.asarray(leaf)
-    return ((array[:, :, *index], 0.0) for index in np.ndindex(array.shape[2:]))
+    kind = array.dtype if array.dtype.kind == "f" else float
+    return ((array[:, :, *i].astype(kind, copy=False), 0.0) for i in np.ndindex(array.shape[2:]))

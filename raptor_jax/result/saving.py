@@ -28,7 +28,11 @@ from raptor_jax.result import archives, schema, trees
 from raptor_jax.result.description import Description
 from raptor_jax.result.pointwise import Observations
 from raptor_jax.result.result import Details, Memory, Result
+from raptor_jax.result.symmetry.folding import Listing
 from raptor_jax.space.bounds import Columns, Space
+from raptor_jax.space.exchanges import Symmetries
+from raptor_jax.space.fold import Fold
+from raptor_jax.space.integers import Treatment
 from raptor_jax.space.layout import Layout
 
 FORMAT = "raptor_jax result"
@@ -47,7 +51,10 @@ _RECORDS: dict[str, Any] = {
     "details.figures.reliability.quarters": Quarters,
     "details.figures.lattice": WellFigures,
     "details.transformed": Mixing,
+    "details.listing": Listing,
+    "details.listing.parameters": Mixing,
     "space.columns": Columns,
+    "space.fold": Fold,
     "seeds": Seeds,
 }
 _SPACE = "lower", "upper", "periods", "columns"
@@ -76,7 +83,7 @@ def write_result(result: Result, path: Any, has_likelihood: bool | None) -> None
     arrays = _written("details", result._details._replace(space=nothing))
     for name in _PLAIN:
         arrays |= _written(name, getattr(result, name))
-    for name in _SPACE:
+    for name in *_SPACE, "fold":
         arrays |= _written(f"space.{name}", getattr(space, name))
     for name, tree in ("draws", result._sampled), ("aux", result.aux):
         arrays |= {f"{name}.{index}": leaf for index, leaf in enumerate(jax.tree.leaves(tree))}
@@ -98,6 +105,8 @@ def write_result(result: Result, path: Any, has_likelihood: bool | None) -> None
         "names": [layout.leaf_names, result._shown.leaf_names],
         "kinds": [space.has_boxes, space.has_edges],
         "model": model,
+        "integers": result._fit.treatment,
+        "symmetries": result._symmetries,
         "dtypes": foreign,
         "entries": list(arrays),
     }
@@ -143,6 +152,7 @@ def _built(header: dict[str, Any], arrays: schema.Arrays) -> Result:
     if np.ndim(fields["num_evaluations"]) == 0:
         fields["num_evaluations"] = int(fields["num_evaluations"])
     space = Space(*[*(_read(f"space.{name}", arrays) for name in _SPACE), *header["kinds"]])
+    space = space.folded(_read("space.fold", arrays))
     earlier, (sampled, shown) = None, map(tuple, header["names"])
     if (seeds := _read("seeds", arrays)) is not None:
         fit = {k.removeprefix(_FIT): x for k, x in arrays.items() if k.startswith(_FIT)}
@@ -153,8 +163,9 @@ def _built(header: dict[str, Any], arrays: schema.Arrays) -> Result:
         _details=_read("details", arrays)._replace(space=space),
         _layout=_labelled(schema.read_layout(header), sampled),
         _model=_read_model(header["model"], arrays),
-        _fit=Memory(earlier),
+        _fit=Memory(earlier, treatment=Treatment.from_json(header["integers"])),
         _labels=_labelled(Layout.of(fields["draws"]), shown).labels,
+        _symmetries=Symmetries.from_json(header["symmetries"]),
     )
 
 

@@ -25,6 +25,9 @@ from raptor_jax.samplers.jumping import Tuning
 from raptor_jax.samplers.state import Adaptation, State
 from raptor_jax.samplers.transported import Transport, transport_of
 from raptor_jax.space.bounds import Space
+from raptor_jax.space.exchanges import Symmetries
+from raptor_jax.space.fold import Fold
+from raptor_jax.space.integers import Treatment
 from raptor_jax.space.layout import Layout
 from raptor_jax.space.periodic import Window
 from raptor_jax.target.target import Presentation
@@ -62,6 +65,7 @@ _PARTS = {
     "rescaling": (Rescaling, ("rescaling_origin", "rescaling_hubs", "rescaling_powers")),
     "window": (Window, _WINDOW),
 }
+_FOLD = "fold_rows", "fold_below", "fold_scales"
 _MOVES = "shares", "steps", "num_leapfrogs", "num_fades"
 _PARTITION = "groups", "votes"
 NOTES = (
@@ -102,21 +106,30 @@ def read_presentation(header: dict[str, Any]) -> Presentation:
     has_prior = header["settings"].get("has_prior", False)
     shown = header.get("presentation", {"is_model": "starts" in header["digests"]})
     improper, periods = tuple(shown.get("improper", ())), shown.get("periods")
-    return Presentation(has_prior, shown["is_model"], improper, periods and tuple(periods))
+    found = (
+        Symmetries.from_json(shown.get("symmetries", ())),
+        Treatment.from_json(shown.get("integers", ())),
+    )
+    return Presentation(has_prior, shown["is_model"], improper, periods and tuple(periods), *found)
 
 
 def write_presentation(shown: Presentation) -> dict[str, Any]:
     fields = {"is_model": shown.is_model, "improper": shown.improper, "periods": shown.periods}
-    return {"presentation": fields}
+    return {"presentation": fields | {"symmetries": shown.symmetries, "integers": shown.treatment}}
 
 
 def write_space(space: Space) -> Arrays:
     is_periodic = np.zeros(len(space.lower), bool) if space.periods is None else space.periods > 0
-    return {"lower": space.lower, "upper": space.upper, "periodic": is_periodic}
+    fold = {} if space.fold is None else named(_FOLD, space.fold)
+    return {"lower": space.lower, "upper": space.upper, "periodic": is_periodic} | fold
+
+
+def read_fold(arrays: Arrays) -> Fold | None:
+    return Fold(*picked(arrays, _FOLD)) if _FOLD[0] in arrays else None
 
 
 def read_space(arrays: Arrays) -> Space:
-    return Space.of(arrays["lower"], arrays["upper"], arrays["periodic"])
+    return Space.of(arrays["lower"], arrays["upper"], arrays["periodic"]).folded(read_fold(arrays))
 
 
 def write_frozen(frozen: Frozen) -> Arrays:

@@ -1,6 +1,7 @@
 """From a run to the `Result` that its user reads."""
 
 import dataclasses
+import math
 import warnings
 from typing import NamedTuple
 
@@ -12,12 +13,15 @@ from raptor_jax.base.checks import fits_in_memory, fits_on_devices
 from raptor_jax.diagnostics.mixing import Mixing, label_means, mixing
 from raptor_jax.diagnostics.weighted import moments
 from raptor_jax.draw.records import ChainRun
+from raptor_jax.draw.unfolding import refolded
 from raptor_jax.draw.weighted import WeightedRun
 from raptor_jax.engine.job import Job
 from raptor_jax.result import assessing
 from raptor_jax.result.description import Description
 from raptor_jax.result.result import Details, Memory, Result
+from raptor_jax.result.symmetry.folding import with_copies
 from raptor_jax.space.bounds import Space
+from raptor_jax.space.exchanges import Exchange, num_copies
 from raptor_jax.space.layout import Layout
 from raptor_jax.target.target import Presentation, Target
 
@@ -48,7 +52,10 @@ class Form(NamedTuple):
 
 
 def summarise(run: ChainRun | WeightedRun, form: Form) -> Result:
+    symmetries, treatment, whole = form.presentation.symmetries, form.presentation.treatment, None
     with np.errstate(all="ignore"):
+        if isinstance(run, ChainRun) and form.space.fold is not None:
+            whole, run = run.kept.position, _of_one_copy(run, symmetries.sampled, form.space)
         kept, mixture, cost, figures, means, earlier = (
             assessing.of_chains(run, form.space)
             if isinstance(run, ChainRun)
@@ -56,21 +63,34 @@ def summarise(run: ChainRun | WeightedRun, form: Form) -> Result:
         )
         is_inline = is_traced(kept)
         result = Result(
-            draws=form.layout.unflatten(kept.position),
+            draws=form.layout.unflatten(kept.position if whole is None else whole),
             logdensity=kept.logdensity,
             aux=kept.aux,
             mode=kept.mode,
             is_accepted=kept.is_accepted,
             mixture=take(mixture, mixture.weights > 0) if form.is_trimmed else mixture,
-            num_evaluations=cost if is_inline else int(cost),
+            num_evaluations=cost if is_inline else int(cost) * treatment.num_calls,
             _details=Details(figures, means, form.space, periods=form.space.periods),
             _layout=form.layout,
             _model=Description(
                 improper=form.presentation.improper, is_model=form.presentation.is_model
             ),
-            _fit=Memory(earlier, is_inline),
+            _fit=Memory(earlier, is_inline, treatment),
+            _symmetries=symmetries,
         )
-        return _as_the_users(result, form.presentation)
+        result = _as_the_users(result, form.presentation)
+        return result if whole is None else with_copies(result)
+
+
+def _of_one_copy(run: ChainRun, exchanges: tuple[Exchange, ...], space: Space) -> ChainRun:
+    """With the ratios that make its evidence the whole posterior's."""
+    kept, frozen, more = run.kept, run.frozen, math.log(num_copies(exchanges))
+    position = refolded(exchanges, space, kept.position)
+    ratios = jax.tree.map(lambda x: x + more, (frozen.proposal_ratios, frozen.chain_ratios))
+    return run._replace(
+        kept=kept._replace(position=position, log_ratio=kept.log_ratio + more),
+        frozen=frozen._replace(proposal_ratios=ratios[0], chain_ratios=ratios[1]),
+    )
 
 
 def _as_the_users(result: Result, presentation: Presentation) -> Result:

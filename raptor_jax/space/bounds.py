@@ -16,6 +16,7 @@ import numpy as np
 from jaxtyping import Float
 
 from raptor_jax.base.backend import Array, namespace
+from raptor_jax.space.fold import Fold
 from raptor_jax.space.periodic import wrap
 
 _FEW_FLOATS = 4
@@ -41,7 +42,7 @@ class Columns(NamedTuple):
 
 @functools.partial(
     jax.tree_util.register_dataclass,
-    data_fields=["lower", "upper", "periods", "columns"],
+    data_fields=["lower", "upper", "periods", "columns", "fold"],
     meta_fields=["has_boxes", "has_edges"],
 )
 @dataclasses.dataclass(frozen=True)
@@ -54,6 +55,8 @@ class Space:
     columns: Columns
     has_boxes: bool
     has_edges: bool
+    fold: Fold | None = None
+    """If only one copy of a symmetric density is sampled. It comes before the bounds."""
 
     @classmethod
     def of(cls, lower: Array, upper: Array, is_periodic: np.ndarray) -> "Space":
@@ -72,6 +75,9 @@ class Space:
         periods = xp.where(is_periodic, upper - lower, 0) if is_periodic.any() else None
         flags = (True, True) if xp is not np else (bool(is_box.any()), bool(direction.any()))
         return cls(lower, upper, periods, columns, *flags)
+
+    def folded(self, fold: Fold | None) -> "Space":
+        return dataclasses.replace(self, fold=fold)
 
     @property
     def is_finite(self) -> Array:
@@ -101,6 +107,10 @@ class Space:
 
         The determinant is minus infinity for a point that the dtype cannot hold.
         """
+        if self.fold is not None:
+            free, log_slopes = self.fold.apply(free)
+            points, log_jacobians = self.folded(None).constrain(free)
+            return points, log_jacobians + log_slopes
         xp = namespace(self, free)
         lower, upper, middle, half, log_width, is_box, edge, direction, floor, ceiling = (
             self.columns
@@ -141,4 +151,4 @@ class Space:
         free = xp.where(direction != 0, direction * gap, free)
         if self.periods is not None:
             free = xp.where(self.periods[:, None] > 0, wrap(points - middle, self.periods), free)
-        return free
+        return free if self.fold is None else self.fold.invert(free)

@@ -15,6 +15,7 @@ import numpy as np
 from raptor_jax.base.backend import Array, Tree, flatten, is_traced
 from raptor_jax.base.checks import check_callable
 from raptor_jax.base.host import call_host
+from raptor_jax.space.integers import TypedLayout
 from raptor_jax.space.layout import Layout, is_number_list
 from raptor_jax.space.rest import Rest
 from raptor_jax.target.tracing.handles import Handle, calling
@@ -90,9 +91,16 @@ def black_box(
     def logdensity_fn(position: Tree, *args: Any) -> Array:
         rest = Rest.of(position)
         position = jax.tree.map(jax.numpy.asarray, rest.removed(position))
-        layout, forms = Layout.of(position), _forms.get()
-        dtype = layout.dtype if layout.dtype.kind == "f" else jax.dtypes.canonicalize_dtype(float)
-        flat, build = layout.flatten(position), functools.partial(_position, layout, rest)
+        forms = _forms.get()
+        layout = (
+            Layout.of(position)
+            if forms is None and not is_traced(position)
+            else TypedLayout.like(position)
+        )
+        dtypes = (leaf.dtype for leaf in jax.tree.leaves(position) if leaf.dtype.kind == "f")
+        dtype = next(dtypes, jax.dtypes.canonicalize_dtype(float))
+        flat = layout.flatten(jax.tree.map(lambda leaf: leaf.astype(dtype), position))
+        build = functools.partial(_position, layout, rest)
         if forms is not None and not is_traced(flat, args):
             output, forms[box] = box.run_dry(build, np.asarray(flat, np.float64), args, dtype)
             return output

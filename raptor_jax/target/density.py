@@ -12,6 +12,7 @@ from raptor_jax.base.backend import Array, Tree, is_traced
 from raptor_jax.samplers.arguments import check_scalar, tracing_density
 from raptor_jax.target import callbacks
 from raptor_jax.target.inputs import Domain
+from raptor_jax.target.summing import summed
 from raptor_jax.target.tracing.capturing import Arguments, Capture, capture
 
 _MOST_TRIALS = 10_000  # of a black box, in search of a finite value and so of its aux
@@ -23,21 +24,27 @@ def capture_density(
     has_aux: bool,
     domain: Domain,
     most_calls: int | None = None,
+    is_model: bool = False,
 ) -> tuple[Capture, int]:
     """Its results are the log density and the aux, which is `None` without `has_aux`.
 
-    With a prior, the aux is (the user's position or `None`, the log prior, the user's aux). Also
-    returns the calls that a black box was given, to learn the form of its aux.
+    With a prior or integers, the aux is (the user's position or `None`, all that was added to the
+    user's log density, the user's aux), unless it is a model's. Also returns the calls that a black
+    box was given, to learn the form of its aux.
     """
-    layout, prior = domain.layout, domain.prior
+    layout, prior, integers = domain.layout, domain.prior, domain.integers
 
     def placed(point: Array) -> tuple[Tree, Array]:
-        position = domain.rest.restored(layout.unflatten(point))
-        return (position, None) if prior is None else prior.apply(position)
+        """From all the rows, with any integers rounded."""
+        position, log_prior = (layout if integers is None else integers.layout).unflatten(point), 0
+        if prior is not None:
+            position, log_prior = prior.apply(position)
+        return position if integers is None else integers.typed(position), log_prior
 
-    def of_flat(point: Array, *args: Any) -> tuple[Array, Tree]:
+    def called(point: Array, *args: Any) -> tuple[Array, Array, Tree]:
+        """The log density, the log prior, and the aux for the draws."""
         position, log_prior = placed(point)
-        output = logdensity_fn(position, *args)
+        output = logdensity_fn(domain.rest.restored(position), *args)
         if has_aux and not (isinstance(output, tuple | list) and len(output) == 2):
             raise TypeError(
                 "With has_aux=True, logdensity_fn must return a pair (log density, aux), but it "
@@ -46,10 +53,23 @@ def capture_density(
         value, aux = output if has_aux else (output, None)
         check_scalar(jnp.asarray(value) if isinstance(value, int | float) else value)
         value = jnp.asarray(value, layout.dtype)
-        if prior is None:
+        if prior is not None:
+            value = jnp.where(log_prior > -jnp.inf, value + log_prior, -jnp.inf)
+        return value, log_prior, (None if domain.is_plain else position, aux)
+
+    def of_flat(point: Array, *args: Any) -> tuple[Array, Tree]:
+        total, term = None, 0
+        if integers is not None:
+            point, term = integers.rounded(point)
+            if integers.treatment.base:
+                total, point = summed(lambda x: called(x, *args)[0], point, integers.treatment)
+        value, log_prior, (position, aux) = called(point, *args)
+        if integers is not None:
+            value, term = (value + term, term) if total is None else (total, total - value)
+            log_prior = jnp.asarray(log_prior + term, layout.dtype)
+        if is_model or (prior is None and integers is None):
             return value, aux
-        value = jnp.where(log_prior > -jnp.inf, value + log_prior, -jnp.inf)
-        return value, (None if prior.is_plain else position, log_prior, aux)
+        return value, (position, log_prior, aux)
 
     inputs = (jax.ShapeDtypeStruct((layout.size,), layout.dtype),)
     with tracing_density(), callbacks.dry_run() as forms:
@@ -66,7 +86,8 @@ def capture_density(
             )
         with jax.ensure_compile_time_eval():
             for count, point in enumerate(_trials(domain)[: most_calls or _MOST_TRIALS], 1):
-                logdensity_fn(placed(point)[0], *args.joined(args.arrays))
+                position = placed(point if integers is None else integers.rounded(point)[0])[0]
+                logdensity_fn(domain.rest.restored(position), *args.joined(args.arrays))
                 if None not in forms.values():
                     return capture(of_flat, inputs, args, has_gradient=True), count
     raise ValueError(

@@ -9,6 +9,7 @@ import numpy as np
 from raptor_jax.base.backend import Array, Tree, is_traced, namespace
 from raptor_jax.base.checks import check_dimension
 from raptor_jax.space.bounds import Space
+from raptor_jax.space.integers import Integers
 from raptor_jax.space.layout import Layout, as_floats, batch_size, is_number_list
 from raptor_jax.space.priors.prior import Prior
 from raptor_jax.space.rest import Rest
@@ -27,6 +28,7 @@ class Domain(NamedTuple):
     """The last so many starts are only an adapter's draws from the prior."""
     subject: str = "logdensity_fn"
     """What an error calls the density."""
+    integers: Integers | None = None
 
     def with_drawn(self, given: list[Array]) -> "Domain":
         """For starts that are the user's own, whose leaves are `given`, and then prior draws.
@@ -36,19 +38,38 @@ class Domain(NamedTuple):
         num_drawn = self.hints.starts.shape[1] - 1 - max(map(len, given), default=0)
         return self._replace(given={"starts": given}, num_drawn=num_drawn)
 
+    @property
+    def is_plain(self) -> bool:
+        """Whether what is sampled is the user's own position."""
+        return self.integers is None and (self.prior is None or self.prior.is_plain)
+
+    def placed(self, rows: Array) -> tuple[Tree, Array]:
+        """On the host, from flat points to the user's positions and the log prior densities."""
+        layout, terms = self.layout, np.zeros(len(rows))
+        if self.integers is not None:
+            layout, (rows, term) = self.integers.layout, self.integers.rounded(rows)
+            terms += term
+        positions = layout.unflatten(rows)
+        if self.prior is not None:
+            positions, log_priors = self.prior.on_host(positions)
+            terms += log_priors
+        return positions if self.integers is None else self.integers.typed(positions), terms
+
     def without_data(self) -> "Domain":
         nothing: Any = None
-        return Domain(self.layout, nothing, nothing, {}, Rest(), None, self.num_drawn, self.subject)
+        return self._replace(space=nothing, hints=nothing, given={}, rest=Rest(), prior=None)
 
 
-def read_domain(position: Tree, bounds: Any, starts: Tree, periodic: Tree) -> Domain:
-    """Check the four against each other, and put them on the flat unconstrained scale."""
+def read_domain(
+    position: Tree, bounds: Any, starts: Tree, periodic: Tree, integer: Tree = None
+) -> Domain:
+    """Check these against each other, and put them on the flat unconstrained scale."""
     ends = read_pair(bounds)
     is_listed = isinstance(starts, list) and not isinstance(position, list)
     first = starts[0] if is_listed and starts else starts
     rest = Rest.of(first if position is None else position)
-    position, periodic, ends = (
-        *map(rest.removed, (position, periodic)),
+    position, periodic, integer, ends = (
+        *map(rest.removed, (position, periodic, integer)),
         tuple(map(rest.removed, ends)),
     )
     starts = list(map(rest.removed, starts)) if is_listed else rest.removed(starts)
@@ -62,9 +83,12 @@ def read_domain(position: Tree, bounds: Any, starts: Tree, periodic: Tree) -> Do
 
     lower = spread_over("bounds[0]", ends[0], layout, -np.inf).astype(layout.dtype)
     upper = spread_over("bounds[1]", ends[1], layout, np.inf).astype(layout.dtype)
-    is_periodic = spread_over("periodic", periodic, layout, 0.0)
-    if is_traced(is_periodic):
-        raise TypeError("periodic must hold Python or NumPy booleans, but got traced values.")
+    is_periodic, is_integer = (
+        read_flags("periodic", periodic, layout),
+        read_flags("integer", integer, layout),
+    )
+    if is_integer.any():
+        lower, upper = _intervals(layout, lower, upper, is_integer)
     _check_bounds(layout, lower, upper, is_periodic)
     given = {}
     if position is not None:
@@ -73,14 +97,57 @@ def read_domain(position: Tree, bounds: Any, starts: Tree, periodic: Tree) -> Do
         given["starts"] = layout.flatten(starts).T.astype(layout.dtype)
     for name, points in given.items():
         _check_inside(name, points, layout, lower, upper)
-    space = Space.of(lower, upper, is_periodic > 0)
+    space = Space.of(lower, upper, is_periodic)
     if not given and not is_traced(lower, upper) and not space.is_finite.all():
         raise ValueError(
             "sample needs a position, finite bounds or starts, but got only bounds that are "
             f"infinite for {layout.names[np.argmin(space.is_finite)]}. Add a position."
         )
     places = {"position or starts": list(given.values())}
-    return Domain(layout, space, _hints(space, given), places, rest)
+    integers = Integers.of(layout, is_integer) if is_integer.any() else None
+    return Domain(layout, space, _hints(space, given), places, rest, integers=integers)
+
+
+def read_flags(name: str, given: Tree, layout: Layout) -> np.ndarray:
+    flags = spread_over(name, given, layout, 0.0)
+    if is_traced(flags):
+        raise TypeError(f"{name} must hold Python or NumPy booleans, but got traced values.")
+    for index in np.flatnonzero((flags != 0) & (flags != 1))[:1]:
+        hint = "The period itself is upper - lower" if name == "periodic" else "The values come"
+        raise ValueError(
+            f"{name} must hold booleans, but got {flags[index]} for {layout.names[index]}. "
+            f"{hint}, from bounds."
+        )
+    return flags > 0
+
+
+def _intervals(
+    layout: Layout, lower: Array, upper: Array, is_integer: Array
+) -> tuple[Array, Array]:
+    """A whole number stands for the interval about it, so its bounds move out by a half."""
+    xp, most = namespace(lower, upper), min(2**-6 / float(np.finfo(layout.dtype).eps), 2**31 - 1)
+    low, high = xp.ceil(lower), xp.floor(upper)
+    if xp is np:
+        reach = abs(np.nan_to_num([low, high], posinf=0, neginf=0)).max(0)
+        for index in np.flatnonzero(is_integer & ((low > high) | (reach > most)))[:1]:
+            remedy = "Switch on jax_enable_x64, or sample it as a real number"
+            raise ValueError(
+                f"An integer's bounds must hold a whole number, and in {layout.dtype} lie within "
+                f"±{most:,.0f}, but {layout.names[index]} has ({lower[index]}, {upper[index]}). "
+                f"{remedy if reach[index] > most else 'Both bounds count as values'}."
+            )
+    return xp.where(is_integer, low - 0.5, lower), xp.where(is_integer, high + 0.5, upper)
+
+
+def check_integer_bounds(domain: Domain) -> Domain:
+    """With no prior, nothing else says where an integer lies."""
+    if domain.integers is not None and not is_traced(domain.space):
+        for index in np.flatnonzero(domain.integers.is_integer & ~domain.space.is_finite)[:1]:
+            raise ValueError(
+                f"An integer coordinate must have both bounds, but {domain.layout.names[index]} "
+                "lacks one. Pass them, or give it a discrete prior such as scipy.stats.poisson."
+            )
+    return domain
 
 
 def _hints(space: Space, given: dict[str, Array]) -> Hints:
@@ -207,11 +274,6 @@ def _shapes(tree: Tree) -> Tree:
 
 
 def _check_bounds(layout: Layout, lower: Array, upper: Array, is_periodic: np.ndarray) -> None:
-    for index in np.flatnonzero((is_periodic != 0) & (is_periodic != 1))[:1]:
-        raise ValueError(
-            f"periodic must hold booleans, but got {is_periodic[index]} for "
-            f"{layout.names[index]}. The period itself is upper - lower, from bounds."
-        )
     if is_traced(lower, upper):
         return
     for index in np.flatnonzero(~(np.nextafter(lower, np.inf) < upper))[:1]:

@@ -9,23 +9,39 @@ from scipy import special
 
 from raptor_jax.base.backend import Tree, flatten, is_traced, join, namespace
 from raptor_jax.base.checks import check_dimension
+from raptor_jax.space.integers import Integers
 from raptor_jax.space.layout import Layout, as_floats
 from raptor_jax.space.priors import families
 from raptor_jax.space.priors.cube import UnitCube, read_cube
 from raptor_jax.space.priors.prior import Prior, independent
-from raptor_jax.target.inputs import Domain, read_domain, read_pair, spread_over, stack_starts
+from raptor_jax.target.inputs import (
+    Domain,
+    read_domain,
+    read_flags,
+    read_pair,
+    spread_over,
+    stack_starts,
+)
 
 
 def read_prior_domain(
-    given: Any, position: Tree, bounds: Any, starts: Tree, periodic: Tree, is_older: bool = False
+    given: Any,
+    position: Tree,
+    bounds: Any,
+    starts: Tree,
+    periodic: Tree,
+    integer: Tree = None,
+    is_older: bool = False,
 ) -> Domain:
     """The prior gives the structure, the bounds and the region to search. The rest are starts."""
     dtype = Layout.of(as_floats("position", 0.0 if position is None else position)).dtype
-    prior = _read(given, bounds, periodic, dtype, is_older)
+    prior, is_discrete = _read(given, bounds, periodic, dtype, is_older)
     quantiles = as_floats("prior", prior.quantiles, dtype)
     middle = jax.tree.map(lambda ends: ends[0] / 2 + ends[1] / 2, quantiles)
     places = _places(prior, middle, position, starts)
-    domain = read_domain(middle, prior.bounds, places, periodic)
+    domain = read_domain(middle, prior.bounds, places, periodic, is_discrete)
+    if integer is not None:
+        domain = _with_flags(domain, prior, middle, integer, isinstance(given, UnitCube))
 
     space, hints, flat = domain.space, domain.hints, domain.layout.flatten(quantiles)
     xp, (low, high) = namespace(space, flat), space.unconstrain(flat.T).T
@@ -45,7 +61,10 @@ def read_prior_domain(
     return domain._replace(hints=hints, given=named, prior=prior)
 
 
-def _read(given: Any, bounds: Any, periodic: Tree, dtype: np.dtype, is_older: bool) -> Prior:
+def _read(
+    given: Any, bounds: Any, periodic: Tree, dtype: np.dtype, is_older: bool
+) -> tuple[Prior, Tree]:
+    """Also says which of its entries are discrete."""
     if isinstance(given, UnitCube):
         if bounds is not None:
             raise ValueError(
@@ -53,7 +72,7 @@ def _read(given: Any, bounds: Any, periodic: Tree, dtype: np.dtype, is_older: bo
                 "them out, or narrow the transform."
             )
         layout = Layout.of(np.zeros(given.dimension))
-        return read_cube(given, spread_over("periodic", periodic, layout, 0.0) > 0, dtype)
+        return read_cube(given, read_flags("periodic", periodic, layout), dtype), None
 
     nodes, structure = flatten(
         given, lambda x: families.is_distribution(x) or families.is_vector(x)
@@ -72,7 +91,25 @@ def _read(given: Any, bounds: Any, periodic: Tree, dtype: np.dtype, is_older: bo
     if is_traced(ends):
         raise TypeError("With a prior, bounds must not be traced. Leave them out.")
     read = functools.partial(families.read_leaf, how=families.Reading(dtype, is_older))
-    return independent(structure, list(map(read, names, nodes, *ends)))
+    is_discrete = structure.unflatten([np.array(families.is_discrete(node)) for node in nodes])
+    return independent(structure, list(map(read, names, nodes, *ends))), is_discrete
+
+
+def _with_flags(domain: Domain, prior: Prior, middle: Tree, integer: Tree, is_cube: bool) -> Domain:
+    """A cube's transform makes whole numbers itself, and the flags only give them their type."""
+    shown = Layout.of(jax.eval_shape(prior.apply, middle)[0])
+    flagged = Integers.of(shown, read_flags("integer", integer, shown))
+    if is_cube and flagged.is_integer.any():
+        none = np.zeros(domain.layout.size, bool)
+        return domain._replace(integers=Integers(domain.layout, none, flagged.is_whole))
+    own = domain.integers
+    known = np.array(own.layout.names)[own.is_integer] if own else []
+    for name in np.setdiff1d(np.array(shown.names)[flagged.is_integer], known)[:1]:
+        raise ValueError(
+            f"With a prior, an integer must have a discrete one, but that of {name} is continuous. "
+            "Use one such as scipy.stats.randint, and leave integer out."
+        )
+    return domain
 
 
 def _places(prior: Prior, middle: Tree, position: Tree, starts: Tree) -> Tree:

@@ -1,6 +1,7 @@
 """All that is known of a problem before any run. An adapter's one job is to build this."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
@@ -9,12 +10,15 @@ import numpy as np
 
 from raptor_jax.base import checks
 from raptor_jax.base.backend import Array, Tree, is_traced, without_derivatives
+from raptor_jax.space.exchanges import Symmetries
+from raptor_jax.space.integers import Treatment
 from raptor_jax.space.layout import Layout
 from raptor_jax.target.callbacks import BlackBox, box_of
 from raptor_jax.target.density import capture_density
 from raptor_jax.target.derivatives import held_fixed
 from raptor_jax.target.inputs import Domain
 from raptor_jax.target.tracing.capturing import Arguments, Capture, split_args
+from raptor_jax.target.treating import treated
 
 _INSET = 1e-9  # of a period, so that its two ends are told apart
 
@@ -41,7 +45,7 @@ class Presentation(NamedTuple):
     """How the draws of what was sampled become the user's own. A checkpoint stores it.
 
     Attributes:
-        has_prior: the aux is then as in `density.capture_density`.
+        has_prior: or integers. The aux is then as in `density.capture_density`.
         is_model: the aux is then as in `Variables`.
         periods: of the user's coordinates, if those are not the ones that are sampled.
     """
@@ -50,6 +54,12 @@ class Presentation(NamedTuple):
     is_model: bool = False
     improper: tuple[str, ...] = ()
     periods: tuple[float, ...] | None = None
+    symmetries: Symmetries = Symmetries()
+    treatment: Treatment = Treatment()
+
+    def split(self, aux: Tree) -> tuple[Tree, Tree]:
+        """The user's positions, or `None` if they are what was sampled; and the user's aux."""
+        return aux[:2] if self.is_model else aux[::2] if self.has_prior else (None, aux)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -65,6 +75,8 @@ class Target:
     """If the density is nothing but a black box."""
     num_spent: int
     """The calls made so far."""
+    remake: Callable[..., "Target"]
+    """The same density on another domain."""
 
     @classmethod
     def of(
@@ -79,16 +91,24 @@ class Target:
         checks.check_callable("logdensity_fn", logdensity_fn)
         box, most_calls = box_of(logdensity_fn), max_evaluations and -(-max_evaluations // 2)
         arguments = split_args(args, is_exact=box is not None)
-        density, calls = capture_density(logdensity_fn, arguments, has_aux, domain, most_calls)
+        density, calls = capture_density(
+            logdensity_fn, arguments, has_aux, domain, most_calls, variables is not None
+        )
         if variables is None:
-            shown = Presentation(domain.prior is not None, periods=_periods_under_prior(domain))
+            has_prior = domain.prior is not None or domain.integers is not None
+            shown = Presentation(has_prior, periods=_periods_under_prior(domain))
         else:
             periods = _periods_by_name(density.template.outputs[1][0], variables.periods)
             shown = Presentation(False, True, variables.improper, periods)
             domain = domain._replace(subject="The model's log density")
         arguments = arguments._replace(arrays=without_derivatives(arguments.arrays))
         flags = has_aux, bool(density.handle.callbacks)
-        return cls(domain, held_fixed(density), arguments, *flags, shown, variables, box, calls)
+        remake = functools.partial(
+            cls.of, logdensity_fn, args=args, has_aux=has_aux, variables=variables
+        )
+        return cls(
+            domain, held_fixed(density), arguments, *flags, shown, variables, box, calls, remake
+        )
 
     @property
     def is_traced(self) -> bool:
@@ -106,17 +126,33 @@ class Target:
     @property
     def place(self) -> Callable[[Tree], Tree] | None:
         """From a batch of sampled positions to the user's, unless they are the same."""
-        if self.variables is not None:
-            return jax.vmap(self.variables.place)
-        prior = self.domain.prior
-        return None if prior is None or prior.is_plain else lambda batch: prior.on_host(batch)[0]
+        domain, variables = self.domain, self.variables
+        if domain.is_plain:
+            return None if variables is None else jax.vmap(variables.place)
+
+        def place(batch: Tree) -> Tree:
+            positions = domain.placed(domain.layout.flatten(batch))[0]
+            return positions if variables is None else jax.vmap(variables.place)(positions)
+
+        return place
+
+    def treated(self, treatment: Treatment) -> "Target":
+        """With some of its integers matched or summed, and no longer spread."""
+        if not treatment.rows:
+            return self
+        target = self.remake(treated(self.domain, treatment))
+        presentation = self.presentation._replace(treatment=treatment)
+        spent = -(-self.num_spent // treatment.num_calls) + target.num_spent
+        return dataclasses.replace(target, presentation=presentation, num_spent=spent)
 
     def spending(self, calls: int) -> "Target":
         return dataclasses.replace(self, num_spent=self.num_spent + calls)
 
     def without_data(self) -> "Target":
         """Only what shapes a program, which may then outlive the call."""
-        nothing: dict[str, Any] = dict.fromkeys(("density", "arguments", "variables", "box"))
+        nothing: dict[str, Any] = dict.fromkeys(
+            ("density", "arguments", "variables", "box", "remake")
+        )
         return dataclasses.replace(self, domain=self.domain.without_data(), **nothing)
 
 
@@ -128,8 +164,12 @@ def _periods_by_name(shapes: dict, periods: Mapping[str, float]) -> tuple[float,
 def _periods_under_prior(domain: Domain) -> tuple[float, ...] | None:
     """How far each of the user's coordinates jumps at the seam of one that is sampled."""
     prior, space = domain.prior, domain.space
-    if prior is None or prior.is_plain or space.periods is None or is_traced(space, domain.hints):
+    if domain.is_plain or space.periods is None or is_traced(space, domain.hints):
         return None
+    if domain.integers is not None and domain.integers.treatment.rows:
+        return None  # as they were before the treatment
+    if prior is None or prior.is_plain:
+        return tuple(space.periods.tolist())
     middle = space.constrain(domain.hints.centre[:, None])[0].T.astype(float)
     is_moved, inset = np.diag(space.periods > 0)[space.periods > 0], _INSET * space.periods
     ends = space.lower.astype(float) + inset, space.upper.astype(float) - inset

@@ -62,8 +62,8 @@ def _check_prior(folder: Path, job: Job, draws: Draws) -> None:
     if domain.prior is None or job.target.box is None:
         return
     points = domain.space.constrain(draws.points[rows].T)[0].T
-    positions, new = domain.prior.on_host(domain.layout.unflatten(points))
-    old = draws.aux[0 if domain.prior.is_plain else len(jax.tree.leaves(positions))][rows]
+    positions, new = domain.placed(points)
+    old = draws.aux[0 if domain.is_plain else len(jax.tree.leaves(positions))][rows]
     is_near = abs(np.nan_to_num(np.fmax(old, new))) < np.finfo(np.float32).max
     if ((np.isfinite(old) != np.isfinite(new)) & is_near).any():
         raise identity.mismatch(folder, "another prior: its support or a constraint has changed")

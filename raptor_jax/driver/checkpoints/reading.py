@@ -14,6 +14,9 @@ from raptor_jax.fit.outcome import Frozen
 from raptor_jax.result import archives, saving, schema, trees
 from raptor_jax.result.result import Result
 from raptor_jax.result.summarising import Form, placed, summarise
+from raptor_jax.space.exchanges import Symmetries
+from raptor_jax.space.fold import Fold
+from raptor_jax.space.integers import Treatment
 
 T = TypeVar("T")
 
@@ -56,6 +59,19 @@ def is_older_run(path: Any) -> bool:
     checked no parameters.
     """
     return (header := _header_in(path)) is not None and header["version"] < 5
+
+
+def stored_symmetries(path: Any) -> tuple[Symmetries, Fold | None] | None:
+    """Those that the run there assumes, if one has begun."""
+    if (header := _header_in(path)) is None:
+        return None
+    arrays = files.read_archive(as_folder("checkpoint", path) / schema.RUN)[1]
+    return schema.read_presentation(header).symmetries, schema.read_fold(arrays)
+
+
+def stored_treatment(path: Any) -> Treatment | None:
+    header = _header_in(path)
+    return None if header is None else schema.read_presentation(header).treatment
 
 
 def read_file(path: Path, read: Callable[[schema.Arrays], T]) -> tuple[dict[str, Any], T]:

@@ -39,6 +39,17 @@ def open_folder(job: Job, path: Any) -> Iterator[Store]:
         yield store
 
 
+def discard(job: Job) -> None:
+    """Empty the job's checkpoint, if it has one."""
+    if job.options.checkpoint is None:
+        return
+    with devices.together(job.mesh):
+        if not devices.spans_processes(job.mesh) or jax.process_index() == 0:
+            with locked(folder := as_folder("checkpoint", job.options.checkpoint)):
+                for name in schema.FILES[::-1]:
+                    (folder / name).unlink(missing_ok=True)
+
+
 class FolderStore(Store):
     """Across processes, all of them read the folder and the first one writes it."""
 

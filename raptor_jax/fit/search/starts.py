@@ -60,7 +60,8 @@ def spread_starts(problem: Problem, key: Array, count: int) -> Float[Array, "d c
     # The starts that would fill a box follow the prior instead, if there is one.
     standard = xp.where(space.is_box[:, None], xp.log(unit / (1 - unit)), normal)
     is_prior = problem.hints.is_prior[:, None] & (in_box == 1)
-    return xp.where(is_prior, centre + problem.hints.spread[:, None] * standard, points)
+    points = xp.where(is_prior, centre + problem.hints.spread[:, None] * standard, points)
+    return points if space.fold is None else space.fold.arranged(points)
 
 
 def climbing_starts(problem: Problem, key: Array, count: int) -> Float[Array, "d count"]:

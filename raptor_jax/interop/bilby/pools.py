@@ -29,9 +29,12 @@ class LogLikelihood:
     keys: list[str]
     fixed: dict[str, Any]
     use_ratio: bool
+    whole: tuple[str, ...] = ()
+    """The keys of integers."""
 
     def __call__(self, theta: np.ndarray) -> Any:
         parameters = self.fixed | dict(zip(self.keys, theta, strict=True))
+        parameters |= {key: round(parameters[key]) for key in self.whole}
         method = (
             self.likelihood.log_likelihood_ratio
             if self.use_ratio

@@ -10,6 +10,12 @@ from scipy import optimize, special
 _REACH = 40  # deviations, within which a quantile is looked for
 
 
+def whole_keys(priors: Any, keys: list[str]) -> tuple[str, ...]:
+    """Those whose priors are on a list of whole numbers, as `Categorical` is."""
+    values = {key: np.asarray(getattr(priors[key], "values", 0.5)) for key in keys}
+    return tuple(key for key, x in values.items() if x.dtype.kind in "iuf" and not (x % 1).any())
+
+
 def transform_of(priors: Any, keys: list[str]) -> Callable[[np.ndarray], np.ndarray]:
     """bilby gives a joint prior's values all at once, in that prior's own order.
 

@@ -24,7 +24,7 @@ from raptor_jax.driver.checkpoints.locking import locked
 from raptor_jax.driver.checkpoints.reading import load
 from raptor_jax.driver.entry import sample
 from raptor_jax.interop.bilby import pools
-from raptor_jax.interop.bilby.priors import transform_of
+from raptor_jax.interop.bilby.priors import transform_of, whole_keys
 from raptor_jax.result import schema
 from raptor_jax.result.result import Result
 from raptor_jax.space.priors.cube import UnitCube
@@ -111,7 +111,11 @@ class RaptorJax(base_sampler.Sampler):
     def run_sampler(self) -> Any:
         options, keys = self.kwargs, list(self.search_parameter_keys)
         function: Any = pools.LogLikelihood(
-            self.likelihood, keys, dict(self.parameters), self.use_ratio
+            self.likelihood,
+            keys,
+            dict(self.parameters),
+            self.use_ratio,
+            whole_keys(self.priors, keys),
         )
         admits = self._admits if self.constraint_parameter_keys else None
         prior = UnitCube(transform_of(self.priors, keys), self.ndim, admits)

@@ -33,7 +33,7 @@ def sample_model(
 
     Args:
         key: a PRNG key or an integer seed.
-        model: a function whose latent sites are all continuous.
+        model: a function with `numpyro.sample` statements. Latent sites may be discrete.
         *model_args: its positional arguments.
         model_kwargs: its keyword arguments.
         starts: more places to search from: constrained values of latent sites, with a leading

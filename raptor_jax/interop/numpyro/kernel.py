@@ -137,6 +137,11 @@ class RAPTOR(MCMCKernel):
         model = Model(self.model, model_args, model_kwargs or {})
         key = streams.key_words(rng_key[1])
         prior = survey_prior(model, key)
+        for name in prior.ends[0]:
+            raise ValueError(
+                f"RAPTOR's latent sites must be continuous, but {name!r} is discrete. If it is "
+                "data, pass it as obs. If not, use sample_model."
+            )
         if init_params is not None:
             prior = prior._replace(starts=with_starts(prior.starts, init_params))
         options = Options(num_chains=len(rng_key), progress=self._progress_bar, **self._options)

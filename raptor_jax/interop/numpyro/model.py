@@ -26,9 +26,16 @@ class Model(NamedTuple):
         """Every latent site is substituted, so the seed serves only to initialise `param` sites."""
         return handlers.seed(self.function, 0)
 
+    def fixed(self, sites: Sites) -> tuple[Callable[..., Any], Sites]:
+        """The seeded function with the discrete sites set, and the other sites."""
+        counts = {name: x for name, x in sites.items() if jax.numpy.result_type(x).kind == "i"}
+        rest = {name: x for name, x in sites.items() if name not in counts}
+        return handlers.substitute(self.seeded, data=counts), rest
+
     def logdensity(self, free: Sites, is_checked: bool = True) -> Array:
         """The log joint density plus the log Jacobian. Its integral is the evidence."""
-        traced = handlers.trace(self.seeded)
+        function, free = self.fixed(free)
+        traced = handlers.trace(function)
         value = -util.potential_energy(traced, self.args, self.kwargs, free)
         for is_invalid in faults(traced.trace).values() if is_checked else ():
             value = jax.numpy.where(is_invalid, -jax.numpy.inf, value)
@@ -45,12 +52,14 @@ class Model(NamedTuple):
 
         prior = util.log_density(handlers.block(self.seeded, note), *self[1:], latent)[0]
         # The Jacobian's terms are observed sites too.
-        blocked = handlers.block(self.seeded, lambda site: site.get("name") in observed)
+        function, free = self.fixed(free)
+        blocked = handlers.block(function, lambda site: site.get("name") in observed)
         return -util.potential_energy(blocked, *self[1:], free) - prior
 
     def constrain(self, free: Sites) -> Sites:
         """The latent and the deterministic sites."""
-        sites = util.constrain_fn(self.seeded, self.args, self.kwargs, free, True)
+        function, rest = self.fixed(free)
+        sites = free | util.constrain_fn(function, self.args, self.kwargs, rest, True)
         # `obs_mask` parts a site in two. Its latent half shows the data where there is any.
         for name in free:
             whole = name.removesuffix("_unobserved")

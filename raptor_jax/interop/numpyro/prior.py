@@ -18,6 +18,7 @@ from raptor_jax.interop.numpyro.circles import Circles
 from raptor_jax.interop.numpyro.gaps import Gaps, find_gaps
 from raptor_jax.interop.numpyro.model import Model, Sites, is_latent, with_data
 from raptor_jax.space.layout import as_floats, batch_size
+from raptor_jax.space.priors.counts import ends_of
 from raptor_jax.target.compiling import Program, compiled_for
 from raptor_jax.target.tracing.capturing import capture, split_args
 from raptor_jax.target.tracing.template import Template
@@ -37,6 +38,11 @@ class PriorDraws(NamedTuple):
     improper: tuple[str, ...]
     """The sites whose priors do not integrate to one."""
     circles: Circles
+    ends: tuple[Sites, Sites]
+    """Of the discrete sites. One that moves with other sites is infinite."""
+
+    def typed(self, sites: Sites) -> Sites:
+        return sites | {name: sites[name].astype(np.int32) for name in self.ends[0]}
 
 
 def survey_prior(model: Model, key: Array, given: Mapping | None = None) -> PriorDraws:
@@ -60,9 +66,9 @@ def survey_prior(model: Model, key: Array, given: Mapping | None = None) -> Prio
     drawing = drawing._replace(operands=without_derivatives(drawing.operands))
     program = compiled_for(_program, drawing)
     if drawing.is_traced or is_traced(inputs):
-        starts, gaps, is_sound = program.inline(drawing.lasting_operands, *inputs)
+        starts, gaps, is_sound, ends = program.inline(drawing.lasting_operands, *inputs)
     else:
-        starts, gaps, is_sound = program(drawing.operands, *inputs)
+        starts, gaps, is_sound, ends = program(drawing.operands, *inputs)
         _check_densities(is_sound)
 
     starts = as_floats("starts", starts)
@@ -86,7 +92,15 @@ def survey_prior(model: Model, key: Array, given: Mapping | None = None) -> Prio
         found[kind] += (name,) * (name not in whole.indices and name not in whole.masks)
     circles = Circles(found["circular"], found["unwrapped"])
     position = jax.tree.map(centre, starts)
-    return PriorDraws(position, starts, whole, is_data_traced, found["flat"], circles)
+    return PriorDraws(
+        position,
+        starts,
+        whole,
+        is_data_traced,
+        found["flat"],
+        circles,
+        ends if is_traced(ends) else jax.device_get(ends),
+    )
 
 
 def with_starts(starts: Sites, more: Any) -> Sites:
@@ -116,27 +130,38 @@ def _program(template: Template) -> Program:
     return Program(template.__call__, is_brief=True)
 
 
-def _draw_all(kinds: dict, model: Model, key: Array, rows: Sites) -> tuple[Sites, Sites, Sites]:
-    """The draws, the entries that are gaps in all of them, and the sites that are sound in any.
+def _draw_all(kinds: dict, model: Model, key: Array, rows: Sites) -> tuple:
+    """The draws, the entries that are gaps in all, the sites that are sound in any, and `ends`.
 
     As it is traced, it fills `kinds` with what `_kind_of` says of each site.
     """
     count = max(map(len, rows.values()), default=0)
 
-    def draw(index: Array, given: Sites) -> tuple[Sites, Sites, Sites]:
+    def draw(index: Array, given: Sites) -> tuple:
         own = jax.random.wrap_key_data(streams.fold(key, index), impl="threefry2x32")
         free, trace = _draw(model, own, given)
         kinds.update({name: _kind_of(name, trace) for name in free})
         shapes.update({name: jnp.shape(trace[name]["value"]) for name in free if not given})
-        return free, find_gaps(model, trace, free), {name: _has_room(trace[name]) for name in free}
+        is_sound = {name: _has_room(trace[name]) for name in free}
+        ends = {name: _ends(trace[name]) for name in free if free[name].dtype.kind == "i"}
+        return free, find_gaps(model, trace, free), is_sound, ends
 
     indices, shapes = np.arange(count + _NUM_DRAWS, dtype=np.int32), dict[str, tuple]()
-    free, gaps, is_sound = jax.lax.map(lambda index: draw(index, {}), indices[count:])
+    free, gaps, is_sound, ends = jax.lax.map(lambda index: draw(index, {}), indices[count:])
     if rows:
         _check_starts(rows, shapes)
         free = join(jax.lax.map(lambda row: draw(*row)[0], (indices[:count], rows)), free)
     gaps = {name: is_gap.all(0) for name, is_gap in gaps.items()}
-    return free, gaps, {name: flags.any(0).all() for name, flags in is_sound.items()}
+    fixed = tuple(
+        {name: jnp.where((x[:, i] == x[:1, i]).all(0), x[0, i], far) for name, x in ends.items()}
+        for i, far in enumerate([-np.inf, np.inf])
+    )
+    return free, gaps, {name: flags.any(0).all() for name, flags in is_sound.items()}, fixed
+
+
+def _ends(site: dict) -> Array:
+    ends, shape = ends_of(site["fn"].support) or (), jnp.shape(site["value"])
+    return jnp.stack([jnp.broadcast_to(jnp.asarray(end, float), shape) for end in ends])
 
 
 def _check_starts(rows: Sites, shapes: dict[str, tuple]) -> None:
@@ -177,7 +202,7 @@ def _has_room(site: dict) -> Array:
     while hasattr(support, "base_constraint"):
         support = support.base_constraint
     lower, upper = (getattr(support, *end) for end in _ENDS)
-    return jnp.less(*jnp.broadcast_arrays(lower, upper))
+    return jnp.less(*jnp.broadcast_arrays(lower, upper + support.is_discrete))
 
 
 def _check_densities(is_sound: Sites) -> None:
@@ -192,18 +217,19 @@ def _draw(model: Model, key: Array, given: Sites) -> tuple[Sites, dict[str, dict
     """An unconstrained prior draw, with any `given` constrained values in it, and its trace."""
 
     def value_of(site: dict) -> Array | None:
-        if site["name"] in given:
-            return None
         _check_site(site)
         if not is_latent(site):
             return None
+        value = given[site["name"]] if site["name"] in given else drawn(site)
+        return jnp.asarray(value).astype(np.int32) if site["fn"].support.is_discrete else value
+
+    def drawn(site: dict) -> Array:
         try:
             return site["fn"](*site["args"], **site["kwargs"])
         except NotImplementedError:  # an improper prior
             return init_to_uniform(site)
 
-    function = handlers.substitute(handlers.seed(model.function, key), data=given)
-    function = handlers.substitute(function, substitute_fn=value_of)
+    function = handlers.substitute(handlers.seed(model.function, key), substitute_fn=value_of)
     trace = handlers.trace(function).get_trace(*model.args, **model.kwargs)
     latent = {name: site["value"] for name, site in trace.items() if is_latent(site)}
     if not latent:
@@ -211,8 +237,18 @@ def _draw(model: Model, key: Array, given: Sites) -> tuple[Sites, dict[str, dict
             f"model must have a latent site, but has only {list(trace)}. Add a numpyro.sample "
             "statement without obs."
         )
-    free = {name: biject_to(trace[name]["fn"].support).inv(value) for name, value in latent.items()}
-    return free, trace
+    return {name: _unconstrained(trace[name]) for name in latent}, trace
+
+
+def _unconstrained(site: dict) -> Array:
+    support = site["fn"].support
+    try:
+        return site["value"] if support.is_discrete else biject_to(support).inv(site["value"])
+    except NotImplementedError:
+        raise ValueError(
+            f"Every latent site must have a map onto its support, but NumPyro has none for "
+            f"{site['name']!r}. Reparametrise it, as with numpyro.infer.reparam."
+        ) from None
 
 
 def _check_site(site: dict) -> None:
@@ -228,11 +264,19 @@ def _check_site(site: dict) -> None:
             f"Every latent site must be free, but a handler such as substitute or replay has set "
             f"{site['name']!r}. To fix its value, use numpyro.handlers.condition or handlers.do."
         )
-    if site["fn"].support.is_discrete:
+    if site["fn"].support.is_discrete and ends_of(site["fn"].support) is None:
         raise ValueError(
-            f"Every latent site must be continuous, but {site['name']!r} is discrete. If it is "
-            "data, pass it as obs. If not, sum it out, as numpyro.distributions.MixtureSameFamily "
-            "does for a mixture's labels."
+            f"A discrete latent site must have entries that are free of each other, but those of "
+            f"{site['name']!r} have a fixed sum. If it is data, pass it as obs. If not, write it "
+            "as a chain of binomials."
+        )
+    layer = site["fn"]
+    while hasattr(layer, "base_dist") and not hasattr(layer, "gate"):
+        layer = layer.base_dist
+    if hasattr(layer, "gate") and not site["fn"].support.is_discrete:
+        raise ValueError(
+            f"Every latent site must have a density, but {site['name']!r} has a lump of mass at "
+            "zero. Write it as a Bernoulli site times a continuous one."
         )
     if isinstance(site["fn"], distributions.Delta):
         raise ValueError(

@@ -43,7 +43,17 @@ def target_for(
 
     position, starts = (circles.closed(gaps.closed(sites)) for sites in prior[:2])
     lower, upper, periodic = (dict.fromkeys(circles.names, x) for x in (-np.pi, np.pi, True))
-    domain = read_domain(position, (lower, upper), starts, periodic).with_drawn(given)
+    if names := [name for name in prior.ends[0] if name in gaps.masks]:
+        raise TypeError(
+            f"The mask of the discrete site {names[0]!r} must be known, but is traced. Call "
+            "sample_model outside jax.jit and jax.vmap."
+        )
+    ends = [gaps.closed(prior.position | own) for own in prior.ends]
+    lower, upper = (
+        x | {k: own[k] for k in prior.ends[0]} for x, own in zip((lower, upper), ends, strict=True)
+    )
+    integer = dict.fromkeys(prior.ends[0], True)
+    domain = read_domain(position, (lower, upper), starts, periodic, integer).with_drawn(given)
     function, args = with_data(logdensity_fn, model, prior.is_data_traced)
     variables = Variables(
         place=place,
@@ -81,7 +91,8 @@ def naming_sites(model: Model, prior: PriorDraws) -> Iterator[None]:
                 if site["type"] == "sample"
             }
 
-        names = [repr(name) for name, is_sound in are_sound(prior.position).items() if not is_sound]
+        found = are_sound(prior.typed(prior.position))
+        names = [repr(name) for name, is_sound in found.items() if not is_sound]
         if not names:
             raise
         raise ValueError(

@@ -19,6 +19,10 @@ def faults(trace: dict[str, dict]) -> dict[str, Array]:
     """By site, whether any parameter is out of its range. Sites that cannot be are left out."""
     sites = {name: site for name, site in trace.items() if site["type"] == "sample"}
     found = {name: list(_faults_of(site["fn"], True)) for name, site in sites.items()}
+    for name, site in sites.items():  # whose bounds may move with other sites
+        is_masked = isinstance(site["fn"], distributions.MaskedDistribution)
+        if not site["is_observed"] and site["fn"].support.is_discrete and not is_masked:
+            found[name].append(~jnp.all(site["fn"].support(site["value"])))
     return {name: jnp.stack(flags).any() for name, flags in found.items() if flags}
 
 

@@ -21,7 +21,7 @@ from raptor_jax.engine.checking import AdapterError
 from raptor_jax.interop.options import read_options
 from raptor_jax.interop.pymc import graphs
 from raptor_jax.interop.pymc.describing import Describer, unnormalised
-from raptor_jax.interop.pymc.starts import Values, find_starts
+from raptor_jax.interop.pymc.starts import Values, find_starts, integer_ends
 from raptor_jax.result.result import Result
 from raptor_jax.target.inputs import Domain, read_domain
 from raptor_jax.target.target import Target, Variables
@@ -47,7 +47,7 @@ def sample_model(
 
     Args:
         key: a PRNG key or an integer seed.
-        model: one whose free variables are all continuous; by default that of the `with` block.
+        model: by default that of the `with` block. Free variables may be discrete.
         starts: more places to search from: values of free variables, with a leading axis.
             Variables that are left out are drawn from the prior.
         **options: `num_chains`, `num_draws`, `thin`, `num_components`, `effort`,
@@ -102,7 +102,7 @@ def _target(
     outputs[:2] = graphs.widened(model, outputs[:2]) if has_checks else outputs[:2]
 
     def listed(values: Values) -> list[Array]:
-        return [values[variable.name] for variable in inputs]
+        return [values[x.name].astype(x.dtype) for x in inputs]
 
     if is_translated:
         evaluate = graphs.translated(inputs, outputs, has_checks)
@@ -138,13 +138,8 @@ def _checked(model: Any) -> Any:
             f"model must be a pymc.Model, but got a {type(model).__name__}. Pass the key first."
         )
     model = pymc.modelcontext(model)
-    names = [model.values_to_rvs[value].name for value in model.discrete_value_vars]
-    if names or not model.free_RVs:
-        raise ValueError(
-            "The model must have free variables, all of them continuous, but "
-            f"{', '.join(names) + ' is discrete' if names else 'it has none'}. Sum any discrete "
-            "one out, as pymc.Mixture does."
-        )
+    if not model.free_RVs:
+        raise ValueError("The model must have a free variable, but has none. Add one with no data.")
     return model
 
 
@@ -156,7 +151,11 @@ def _domain(model: Any, position: Values, starts: Values) -> Domain:
         for values in (position, starts)
     )
     lower, upper, periodic = (dict.fromkeys(angles, value) for value in (-np.pi, np.pi, True))
-    return read_domain(position, (lower, upper), starts, periodic)
+    integer = {}
+    for value in model.discrete_value_vars:
+        ends = integer_ends(model, model.values_to_rvs[value])
+        lower[value.name], upper[value.name], integer[value.name] = *ends, True
+    return read_domain(position, (lower, upper), starts, periodic, integer)
 
 
 def _blamed(model: Any, position: Values, error: NoSupportError) -> ValueError:

@@ -108,7 +108,9 @@ def _on_host(function: Function, example: list[Array]) -> Function:
         ]
         for index in np.ndindex(batch):
             # Far from the mass, a solver or a decomposition may well give up.
-            with contextlib.suppress(np.linalg.LinAlgError, ArithmeticError, ValueError):
+            with contextlib.suppress(
+                np.linalg.LinAlgError, ArithmeticError, ValueError, IndexError
+            ):
                 for whole, part in zip(outputs, function(*(x[index] for x in values)), strict=True):
                     whole[index] = part
         return outputs

@@ -7,18 +7,44 @@ import jax
 import numpy as np
 import pymc
 import pytensor
+from pytensor.graph.traversal import ancestors
 
 from raptor_jax.base.backend import Array
 from raptor_jax.space.layout import batch_size
 
 _PRIOR_DRAWS = 32  # they give the search its scale, and it climbs from each
 _RADIUS = 2.0  # Stan's, for an entry whose draw has no unconstrained value
+_COUNTS = "poisson", "negative_binomial", "geometric", "hypergeometric", "discrete_weibull"
 
 Values = dict[str, Array]
 
 
 def is_flat(rv: Any) -> bool:
     return "Flat" in type(rv.owner.op).__name__
+
+
+def integer_ends(model: Any, rv: Any) -> tuple[Array, Array]:
+    """Of a discrete variable. They may be too wide, since PyMC's density is zero outside."""
+    op, name = rv.owner.op, getattr(rv.owner.op, "name", "")
+    if getattr(op, "ndim_supp", 0):
+        raise ValueError(
+            f"A discrete variable must have entries that are free of each other, but those of "
+            f"{rv.name!r} have a fixed sum. Write it as a chain of binomials."
+        )
+
+    def known(index: int, instead: float) -> Array:
+        parameter = op.dist_params(rv.owner)[index]
+        is_random = set(ancestors([parameter])) & set(model.basic_RVs)
+        return instead if is_random else parameter.eval(mode="FAST_COMPILE")
+
+    if name == "categorical":
+        lengths = op.dist_params(rv.owner)[0].shape[-1]
+        return 0, pymc.draw(lengths, mode="FAST_COMPILE", random_seed=0) - 1
+    if name == "discrete_uniform":
+        return known(0, -np.inf), known(1, np.inf)
+    if name in ("binomial", "beta_binomial"):
+        return 0, known(0, np.inf)
+    return (0, 1) if name == "bernoulli" else (0 if name in _COUNTS else -np.inf, np.inf)
 
 
 def find_starts(model: Any, key: Array, given: Values) -> tuple[Values, Values]:

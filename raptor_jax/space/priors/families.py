@@ -13,6 +13,7 @@ from jaxtyping import Float
 from scipy import linalg, special
 
 from raptor_jax.base.backend import Array, is_traced, namespace
+from raptor_jax.space.priors.counts import Counted, CountTable, ends_of
 from raptor_jax.space.priors.tables import QuantileTable, refined, tabulate
 from raptor_jax.space.priors.vague import Simplex, last_floats, open_up
 
@@ -135,31 +136,38 @@ def is_vector(node: Any) -> bool:
 
 
 def _refusal(name: str, fault: str, remedy: str) -> ValueError:
-    return ValueError(f"prior must be continuous and proper, but that of {name} {fault}. {remedy}.")
+    return ValueError(f"prior must be proper, but that of {name} {fault}. {remedy}.")
 
 
 def _is_multivariate_normal(node: Any) -> bool:
     return type(node).__name__ == "multivariate_normal_frozen"
 
 
+def is_discrete(node: Any) -> Any:
+    """For a list, whether each entry is."""
+    if type(node) is list:
+        return list(map(is_discrete, node))
+    if _is_numpyro(node):
+        return node.support.is_discrete
+    kinds = (*type(node).__mro__, *type(getattr(node, "dist", 0)).__mro__)
+    if {"rv_discrete", "DiscreteDistribution"} & {kind.__name__ for kind in kinds}:
+        return True
+    return hasattr(node, "logpmf") and not hasattr(node, "logpdf")
+
+
 def shape_of(name: str, node: Any) -> tuple[int, ...]:
     """Of one value. Refuses whatever cannot serve as a prior."""
     if type(node) is list:
         return (len(node),)
-    kinds = [
-        kind.__name__ for kind in (*type(node).__mro__, *type(getattr(node, "dist", 0)).__mro__)
-    ]
-    is_discrete = "rv_discrete" in kinds or "DiscreteDistribution" in kinds
-    is_discrete = is_discrete or (hasattr(node, "logpmf") and not hasattr(node, "logpdf"))
-    if is_discrete or (_is_numpyro(node) and node.support.is_discrete):
-        raise _refusal(name, "is discrete", "Sum that parameter out in the likelihood")
+    if is_discrete(node) and _is_numpyro(node) and ends_of(node.support) is None:
+        raise _refusal(name, "ties its counts together", "Give each count its own distribution")
     if _is_numpyro(node):
         return node.shape()
     if _is_multivariate_normal(node):
         return node.mean.shape
     if type(node).__name__ == "dirichlet_frozen":
         return node.alpha.shape
-    if not all(hasattr(node, method) for method in ("logpdf", "cdf", "support")):
+    if not all(hasattr(node, method) for method in ("cdf", "support")):
         raise TypeError(
             "prior must be rj.unit_cube(transform, dimension), or a pytree of distributions: "
             "NumPyro's, SciPy's of one variable, and its multivariate_normal and dirichlet. But "
@@ -177,7 +185,9 @@ def read_leaf(name: str, node: Any, lower: Array, upper: Array, how: Reading) ->
         return Leaf(_Stacked(densities), *(namespace(x).stack(x, -1) for x in rest))
     with np.errstate(all="ignore"), warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        if _is_multivariate_normal(node):
+        if is_discrete(node):
+            leaf, lost = _from_discrete(name, node, lower, upper)
+        elif _is_multivariate_normal(node):
             leaf, lost = _from_normal(name, node, lower, upper)
         elif type(node).__name__ == "dirichlet_frozen":
             leaf, lost = _from_dirichlet(node.alpha), np.any((lower > 0) | (upper < 1))
@@ -248,6 +258,26 @@ def _check_mass(name: str, mass: Array) -> None:
     if not (abs(mass - 1) < _MASS_SLACK).all():
         remedy = "Normalise it; for a density on a circle, pass bounds that span one period"
         raise _refusal(name, f"integrates to {np.ravel(mass)[abs(mass - 1).argmax()]:.3g}", remedy)
+
+
+def _from_discrete(name: str, node: Any, lower: Array, upper: Array) -> tuple[Leaf, Array]:
+    density: Any
+    if _is_numpyro(node):
+        draws = node.sample(jax.random.key(0), (_DRAWS,))
+        draws, ends = draws if is_traced(draws) else np.asarray(draws, float), ends_of(node.support)
+        lost, levels = ((draws < lower[None]) | (draws > upper[None])).mean(0), _levels_of(draws)
+        density = Counted(node)
+    else:
+        ends, levels = node.support(), np.stack([_quantiles(name, node, x) for x in _LEVELS])
+        lost = 1 - (node.cdf(np.floor(upper)) - node.cdf(np.ceil(lower) - 1))
+        if (levels % 1).any():
+            raise _refusal(name, "has values that are not whole", "Sample an index into them")
+        density = CountTable.of(node.logpmf, levels[2], *ends)
+    assert ends is not None
+    xp = jnp if is_traced(levels, ends) else np
+    lower, upper = xp.maximum(lower, xp.asarray(ends[0])), xp.minimum(upper, xp.asarray(ends[1]))
+    reach = 0.5 - TAIL  # into the intervals that the values stand for
+    return Leaf(density, lower, upper, xp.stack([levels[0] - reach, levels[-1] + reach])), lost
 
 
 def _from_dirichlet(concentration: Array) -> Leaf:

@@ -1,0 +1,1 @@
+"""Posteriors with symmetries or integers, and published evidences."""

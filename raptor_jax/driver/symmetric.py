@@ -1,0 +1,97 @@
+"""Runs of chains on a density that may be symmetric."""
+
+import dataclasses
+
+import jax
+import numpy as np
+
+from raptor_jax.base import streams
+from raptor_jax.base.backend import Array
+from raptor_jax.draw.unfolding import refolded
+from raptor_jax.driver.checkpoints.reading import stored_symmetries
+from raptor_jax.driver.checkpoints.writing import discard
+from raptor_jax.driver.hosted import chains_for
+from raptor_jax.driver.warming import with_warm_start
+from raptor_jax.driver.ways import Answer, perform
+from raptor_jax.engine.clock import GIVE_UP
+from raptor_jax.engine.hosting import Tally, tested
+from raptor_jax.engine.job import Job
+from raptor_jax.fit.symmetry import plan
+from raptor_jax.result.symmetry.describing import describe
+from raptor_jax.space.exchanges import Symmetries
+from raptor_jax.space.fold import Fold
+from raptor_jax.target import waiting
+
+_NUM_CHECKS = 128  # of a run's draws, as many from a light mode as from a heavy one
+
+
+def run_chains(job: Job, has_nodes: bool, tally: Tally | None = None) -> Answer:
+    """A symmetry that fails at the draws is given up, and so is the run that assumed it."""
+
+    def answer(job: Job) -> Answer:
+        with chains_for(job, tally) as chains:
+            return perform(chains, job, has_nodes)
+
+    if job.target.carries_aux:  # which cannot be worked out again in another copy
+        return answer(job)
+    stored = stored_symmetries(job.options.checkpoint)
+    with waiting.until(job.options.clock.deadline(GIVE_UP)):
+        own = _assuming(job, *stored) if stored else _with_symmetries(job, tally or Tally())
+    result, nodes = answer(own)
+    if not (exchanges := result._symmetries.sampled) or result._fit.earlier is None:
+        return result, nodes
+    seeds = own.domain.space.constrain(_spaced(result._fit.earlier.seeds.points))[0]
+    is_true, calls = tested(job, lambda tester: plan.holds_within_bounds(tester, exchanges, seeds))
+    calls += result.num_evaluations
+    if is_true:
+        return dataclasses.replace(result, num_evaluations=calls), nodes
+    discard(job)
+    return answer(dataclasses.replace(job, target=job.target.spending(calls)))
+
+
+def _spaced(points: Array) -> Array:
+    return np.asarray(points)[:: -(-len(points) // _NUM_CHECKS)].T
+
+
+def _with_symmetries(job: Job, tally: Tally) -> Job:
+    """A warm start keeps the old ones, if they still hold."""
+    old, space, spent = job.options.warm_start, job.domain.space, 0
+    if old is not None and old._fit.earlier is not None:
+        kept = old._symmetries._replace(is_one_copy=False)
+        if not kept.sampled:
+            return _assuming(job, kept, None)
+        seeds = np.asarray(old._details.space.constrain(_spaced(old._fit.earlier.seeds.points))[0])
+        seeds = seeds.clip(space.columns.floor, space.columns.ceiling)
+        is_true, spent = tested(job, lambda x: plan.holds_within_bounds(x, kept.sampled, seeds))
+        job = dataclasses.replace(job, target=job.target.spending(spent))
+        if is_true:
+            shown, calls = describe(job, kept.sampled, seeds)
+            shown = shown._replace(sentences=kept.sentences)
+            return _assuming(job, shown, jax.device_get(old._details.space.fold), calls)
+
+    key = streams.fold(job.key, 101)
+    found, spent = tested(job, lambda tester: plan.find(tester, key, job.domain.layout), tally)
+    if found.high is None:
+        return _assuming(job, Symmetries(), None, spent)
+    exchanges, rotations = (tuple(plan.within_bounds(x, space) for x in xs) for xs in found[:2])
+    high = space.constrain(found.high)[0]
+    is_true, more = tested(job, lambda x: plan.holds_within_bounds(x, exchanges, high))
+    shown, calls = describe(job, exchanges if is_true else (), high, rotations)
+    return _assuming(job, shown, found.fold if shown.sampled else None, spent + more + calls)
+
+
+def _assuming(job: Job, symmetries: Symmetries, fold: Fold | None, calls: int = 0) -> Job:
+    """Under a fold, the places to search from move into the one copy."""
+    target, domain = job.target.spending(calls), job.domain
+    presentation = target.presentation._replace(symmetries=symmetries)
+    target = dataclasses.replace(target, presentation=presentation)
+    if fold is None:
+        return dataclasses.replace(job, target=target)
+    space, starts = domain.space.folded(fold), domain.space.constrain(domain.hints.starts)[0]
+    with np.errstate(all="ignore"):
+        starts = space.unconstrain(refolded(symmetries.sampled, space, starts.T[None])[0].T)
+    hints = domain.hints._replace(starts=starts.astype(domain.layout.dtype))
+    target = dataclasses.replace(target, domain=domain._replace(space=space, hints=hints))
+    return with_warm_start(
+        dataclasses.replace(job, target=target, data=job.data._replace(space=space))
+    )

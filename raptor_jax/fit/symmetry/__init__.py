@@ -1,0 +1,1 @@
+"""Symmetries, found from the density's values alone."""

@@ -1,0 +1,66 @@
+"""A density summed over integers that are independent given the rest, such as a mixture's labels.
+
+The log density is then a sum of one term for each. So changing them one at a time gives all their
+conditional distributions, with calls in proportion to their number.
+"""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Float, Int
+
+from raptor_jax.base import streams
+from raptor_jax.base.backend import Array
+from raptor_jax.space.integers import Treatment
+
+
+def summed(
+    logdensity: Callable[[Array], Array], point: Float[Array, " D"], own: Treatment
+) -> tuple[Array, Float[Array, " D"]]:
+    """The log of the sum, and the point with its integers drawn given the rest.
+
+    `point` has them at their base. The draw takes its noise from the point's own digits, so it can
+    be worked out again from a stored position.
+    """
+    rows, lowest, counts = (np.array(x)[:, None] for x in own[:3])
+    steps = np.arange(counts.max())[None]
+
+    def at(point: Array, values: Int[Array, "row 1"]) -> Array:
+        return point.at[rows[:, 0]].set((values + lowest)[:, 0].astype(point.dtype))
+
+    def changes(point: Array, others: Int[Array, "row other"]) -> tuple[Array, Array]:
+        """The log density at the point, and the gain by each single change."""
+        is_changed = np.repeat(rows, others.shape[1], 0) == np.arange(len(point))[None]
+        values = (others + lowest).reshape(-1, 1).astype(point.dtype)
+        found = jax.vmap(logdensity)(
+            jnp.vstack([point, jnp.where(is_changed, values, point[None])])
+        )
+        return found[0], (found[1:] - found[0]).reshape(others.shape)
+
+    # First from the base, only to find the likeliest values: differences from there keep their
+    # digits. It also shows the values that have no mass, whose gradients may be NaN.
+    values = (np.array(own.base)[:, None] - lowest + steps) % counts
+    rough = changes(lax.stop_gradient(point), values[:, 1:])[1]
+    rough = jnp.where((steps[:, 1:] < counts) & (rough > -jnp.inf), rough, -jnp.inf)
+    rough = jnp.pad(lax.stop_gradient(rough), [(0, 0), (1, 0)])
+    order = (rough.argmax(1)[:, None] + steps) % steps.size
+    values, rough = (jnp.take_along_axis(jnp.asarray(x), order, 1) for x in (values, rough))
+    is_open = rough[:, 1:] > -jnp.inf
+    top, gains = changes(at(point, values[:, :1]), jnp.where(is_open, values[:, 1:], values[:, :1]))
+    gains = jnp.pad(jnp.where(is_open, gains, -jnp.inf), [(0, 0), (1, 0)])
+    total = jnp.where(top > -jnp.inf, top + jax.nn.logsumexp(gains, 1).sum(), top)
+
+    noise = -jnp.log(-jnp.log(streams.uniform(_key_of(point), gains.shape, point.dtype)))
+    drawn = jnp.take_along_axis(values, (lax.stop_gradient(gains) + noise).argmax(1)[:, None], 1)
+    return total, at(point, drawn)
+
+
+def _key_of(point: Array) -> Array:
+    words = lax.bitcast_convert_type(lax.stop_gradient(point).astype(np.float32), np.uint32)
+    mixed = streams.threefry(
+        (np.uint32(0), np.uint32(0)), words, np.arange(len(words), dtype=np.uint32)
+    )
+    return jnp.stack([half.sum(dtype=np.uint32) for half in mixed])
