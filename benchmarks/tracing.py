@@ -2,15 +2,14 @@
 
 import statistics
 
-from raptor_jax.engine.options import Options
-from raptor_jax.target.target import Target
-
 from benchmarks import cases
 from benchmarks.measures import timed
 from benchmarks.tables import failures, table
 from benchmarks.workers import Row, parser_for, run_tasks
 from raptor_jax.engine.job import Job
+from raptor_jax.engine.options import Options
 from raptor_jax.target.inputs import read_domain
+from raptor_jax.target.target import Target
 
 REPEATS = 7
 

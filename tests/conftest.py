@@ -22,3 +22,11 @@ def _processes_share_compiled_programs(tmp_path_factory):
     """Only those that tests start: JAX has already read its settings in this one."""
     os.environ["JAX_COMPILATION_CACHE_DIR"] = str(tmp_path_factory.mktemp("compiled"))
     os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
+
+
+@pytest.fixture(autouse=True)
+def _precision_stays():
+    """Loading PyTensor's JAX back end sets float64 for the process."""
+    before = jax.config.jax_enable_x64
+    yield
+    jax.config.update("jax_enable_x64", before)

@@ -6,19 +6,19 @@ All of them go through one function, so that the tests of the stages share its c
 import jax
 import jax.numpy as jnp
 import numpy as np
-from raptor_jax.engine.options import Options
-from raptor_jax.target.target import Target
 
 import raptor_jax as rj
 from raptor_jax.base import streams
 from raptor_jax.engine.binding import bind
 from raptor_jax.engine.job import Job
+from raptor_jax.engine.options import Options
 from raptor_jax.fit.mixture.seeding import first_fit
 from raptor_jax.fit.mixture.state import Components, Particles, first_steps
 from raptor_jax.fit.search.starts import probe
 from raptor_jax.fit.search.survey import Survey, search
 from raptor_jax.mixture.student import StudentMixture
 from raptor_jax.target.inputs import read_domain
+from raptor_jax.target.target import Target
 
 KEY = streams.key_words(0)
 MAX_MODES = 3

@@ -51,7 +51,9 @@ def filtered(
             log_marginal(*(sums + step[:, None, None])) - log_marginal(*sums)
         )
         log_z += np.log(weights.sum() / count)
-        chosen = np.searchsorted(weights.cumsum() / weights.sum(), (rows + rng.random()) / count)
+        chosen = np.searchsorted(
+            weights.cumsum() / weights.sum(), (rows + rng.random(count)) / count
+        )
         parents, labels = np.divmod(np.minimum(chosen, weights.size - 1), size)
         sums, moves, last = sums[:, parents], moves[parents], last[parents]
         sums[:, rows, labels] += step[:, None]

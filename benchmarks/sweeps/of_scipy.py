@@ -46,5 +46,5 @@ def as_density(name: str, kind: str) -> str:
     points = exact.ppf(np.random.default_rng(0).uniform(0.001, 0.999, 16))
     ours = prior.on_host({"theta": points})[1]
     # A table is within a thousandth beside a corner.
-    theirs = exact.logpdf(points)
+    theirs = exact.logpmf(points) if hasattr(exact, "logpmf") else exact.logpdf(points)
     return judging.density_verdict(np.where(abs(ours - theirs) < 2e-3, theirs, ours), theirs)

@@ -33,7 +33,7 @@ class Store:
     has_gradient: bool
 
     def __init__(self, job: Job) -> None:
-        self.job, self.num_draws = job, 0
+        self.job, self.num_draws, self.num_spent = job, 0, job.target.num_spent
         self.frozen: Frozen | None = None
 
     def verify(self, problem: Problem) -> None:

@@ -45,5 +45,5 @@ def _chosen(job: Job, tester: Tester, old: Treatment | None) -> Treatment:
     check_adapter(job, tester.problem.evaluate)
     if old is not None and old.shares and old[:3] == few[:3]:
         return old
-    found = None if job.target.has_callbacks else summed(tester, key, few)
+    found = None if job.target.has_callbacks else summed(tester, key, few, job.target.owners)
     return found or matched(tester, key, few) or Treatment()

@@ -52,7 +52,7 @@ class Chains:
         return draw_chains(self._host, fitted)
 
     def _warmed_up(self, method: Callable[..., Frozen]) -> tuple[Frozen, bool]:
-        job, warm, frozen, spent = self._job, self._job.warm, None, self._job.target.num_spent
+        job, warm, frozen, spent = self._job, self._job.warm, None, self._store.num_spent
         if warm is not None and job.can_carry:
             problem, found = self._first_look(is_narrow=True)
             frozen = refit(problem, job.key, warm, job.options.num_chains)

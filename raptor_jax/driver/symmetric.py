@@ -41,16 +41,15 @@ def run_chains(job: Job, has_nodes: bool, tally: Tally | None = None) -> Answer:
     if not (exchanges := result._symmetries.sampled) or result._fit.earlier is None:
         return result, nodes
     seeds = own.domain.space.constrain(_spaced(result._fit.earlier.seeds.points))[0]
-    is_true, calls = tested(job, lambda tester: plan.holds_within_bounds(tester, exchanges, seeds))
-    calls += result.num_evaluations
-    if is_true:
-        return dataclasses.replace(result, num_evaluations=calls), nodes
+    if tested(job, lambda tester: plan.holds_within_bounds(tester, exchanges, seeds))[0]:
+        return result, nodes
     discard(job)
+    calls = int(result.num_evaluations) - job.target.num_spent
     return answer(dataclasses.replace(job, target=job.target.spending(calls)))
 
 
 def _spaced(points: Array) -> Array:
-    return np.asarray(points)[:: -(-len(points) // _NUM_CHECKS)].T
+    return np.asarray(points)[np.arange(_NUM_CHECKS) * len(points) // _NUM_CHECKS].T
 
 
 def _with_symmetries(job: Job, tally: Tally) -> Job:
@@ -81,7 +80,10 @@ def _with_symmetries(job: Job, tally: Tally) -> Job:
 
 
 def _assuming(job: Job, symmetries: Symmetries, fold: Fold | None, calls: int = 0) -> Job:
-    """Under a fold, the places to search from move into the one copy."""
+    """The last check is paid for now. Under a fold, the starts move into the one copy."""
+    if symmetries.sampled:
+        checks = _NUM_CHECKS * (1 + sum(len(x.swaps) for x in symmetries.sampled))
+        calls += checks + -checks % job.sizes.population
     target, domain = job.target.spending(calls), job.domain
     presentation = target.presentation._replace(symmetries=symmetries)
     target = dataclasses.replace(target, presentation=presentation)

@@ -46,6 +46,7 @@ class Treatment(NamedTuple):
         lowest, counts: of each row's values.
         base: if the rows are summed, values of them at which the density is finite.
         shares: if they are matched, the mass of each value's cell.
+        owners: if they are summed term by term, as in `target.summing.owners_of`.
     """
 
     rows: tuple[int, ...] = ()
@@ -54,6 +55,7 @@ class Treatment(NamedTuple):
     base: tuple[int, ...] = ()
     shares: tuple[tuple[float, ...], ...] = ()
     dependents: tuple[Dependent, ...] = ()
+    owners: tuple[int, ...] = ()
 
     @classmethod
     def from_json(cls, fields: Sequence) -> "Treatment":
@@ -63,7 +65,8 @@ class Treatment(NamedTuple):
     @property
     def num_calls(self) -> int:
         """Of the user's density, for one of ours."""
-        return 2 * (1 + len(self.rows) * (max(self.counts) - 1)) if self.base else 1
+        changes = (1 if self.owners else len(self.rows)) * (max(self.counts, default=1) - 1)
+        return 2 * (1 + changes) if self.base else 1
 
     @property
     def cuts(self) -> Float[Array, "row cut"]:
@@ -103,6 +106,11 @@ class Integers:
             tree |= {name: leaf} if kept.size == leaf.size else {names[row]: row for row in kept}
         layout = dataclasses.replace(Layout.of(tree), dtype=self.layout.dtype)
         return layout, layout.flatten(tree)
+
+    @property
+    def spread(self) -> np.ndarray:
+        """The rows of the integers that have no other treatment."""
+        return np.setdiff1d(np.flatnonzero(self.is_integer), self.treatment.rows).astype(int)
 
     def rounded(self, points: Float[Array, "... d"]) -> tuple[Float[Array, "... D"], Array]:
         """All the rows, with any summed ones at their base, and a term for the log density."""

@@ -1,7 +1,8 @@
 """A density summed over integers that are independent given the rest, such as a mixture's labels.
 
 The log density is then a sum of one term for each. So changing them one at a time gives all their
-conditional distributions, with calls in proportion to their number.
+conditional distributions, with calls in proportion to their number. If the density's code shows
+those terms, and each is known by its integer, all can be changed in one call.
 """
 
 from collections.abc import Callable
@@ -15,6 +16,43 @@ from jaxtyping import Float, Int
 from raptor_jax.base import streams
 from raptor_jax.base.backend import Array
 from raptor_jax.space.integers import Treatment
+from raptor_jax.target.compiling import Program
+from raptor_jax.target.tracing.terms import terms_of
+
+_ROUNDINGS = 64
+_MOST_STRAY = 0.01  # nats
+
+
+def owners_of(
+    logdensity: Callable[[Array], Array], points: Float[Array, "n D"], own: Treatment
+) -> tuple[int, ...]:
+    """For each term, the one integer that changes it, or else their number. Empty if there is none.
+
+    The points have the integers at their base.
+    """
+    rows, lowest, counts = (np.array(x)[:, None] for x in own[:3])
+    values = lowest + np.arange(counts.max()) % counts
+    is_changed = rows[..., None] == np.arange(points.shape[1])
+
+    def both(point: Array) -> tuple[Array, Array]:
+        return logdensity(point), terms_of(logdensity, point)
+
+    program, is_moved = Program(jax.vmap(both), is_brief=True), np.zeros((len(rows), 1), bool)
+    for point in points:
+        singles = np.where(is_changed, values[..., None], point).reshape(-1, len(point))
+        try:
+            totals, terms = map(np.asarray, program(np.vstack([point, singles], dtype=point.dtype)))
+        except Exception:  # JAX's traces have changed their form, which costs only speed
+            return ()
+        slack = _ROUNDINGS * np.finfo(point.dtype).eps
+        sums = np.nan_to_num(terms.sum(1), nan=-np.inf, neginf=-np.inf)
+        if not np.allclose(sums, totals, slack, slack * (1 + abs(terms[0]).sum())):
+            return ()
+        is_same = np.isclose(terms[1:], terms[0], slack, slack)
+        is_moved = is_moved | ~is_same.reshape(*values.shape, -1).all(1)
+    if (is_moved.sum(0) > 1).any():
+        return ()
+    return tuple(np.where(is_moved.any(0), is_moved.argmax(0), len(rows)).tolist())
 
 
 def summed(
@@ -33,6 +71,16 @@ def summed(
 
     def changes(point: Array, others: Int[Array, "row other"]) -> tuple[Array, Array]:
         """The log density at the point, and the gain by each single change."""
+        if own.owners:
+            copies = jnp.vstack([point, jax.vmap(at, (None, 0))(point, others.T[..., None])])
+            terms = jax.vmap(lambda x: terms_of(logdensity, x))(copies)
+            if terms.shape[1] == len(own.owners):  # a checkpoint may come from another JAX
+                gains = jax.ops.segment_sum(
+                    (terms[1:] - terms[:1]).T, np.array(own.owners), len(rows) + 1
+                )
+                # A term that seemed to have no integer must not turn out to have one.
+                is_stray = (abs(gains[-1]) > _MOST_STRAY).any()
+                return jnp.where(is_stray, jnp.nan, logdensity(point)), gains[:-1]
         is_changed = np.repeat(rows, others.shape[1], 0) == np.arange(len(point))[None]
         values = (others + lowest).reshape(-1, 1).astype(point.dtype)
         found = jax.vmap(logdensity)(

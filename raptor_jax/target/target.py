@@ -14,9 +14,10 @@ from raptor_jax.space.exchanges import Symmetries
 from raptor_jax.space.integers import Treatment
 from raptor_jax.space.layout import Layout
 from raptor_jax.target.callbacks import BlackBox, box_of
-from raptor_jax.target.density import capture_density
+from raptor_jax.target.density import call, capture_density
 from raptor_jax.target.derivatives import held_fixed
 from raptor_jax.target.inputs import Domain
+from raptor_jax.target.summing import owners_of
 from raptor_jax.target.tracing.capturing import Arguments, Capture, split_args
 from raptor_jax.target.treating import treated
 
@@ -77,6 +78,8 @@ class Target:
     """The calls made so far."""
     remake: Callable[..., "Target"]
     """The same density on another domain."""
+    call: Callable[..., tuple]
+    """As `density.call`, of a point and the arguments."""
 
     @classmethod
     def of(
@@ -106,8 +109,9 @@ class Target:
         remake = functools.partial(
             cls.of, logdensity_fn, args=args, has_aux=has_aux, variables=variables
         )
+        functions = remake, functools.partial(call, logdensity_fn, has_aux, domain)
         return cls(
-            domain, held_fixed(density), arguments, *flags, shown, variables, box, calls, remake
+            domain, held_fixed(density), arguments, *flags, shown, variables, box, calls, *functions
         )
 
     @property
@@ -145,13 +149,24 @@ class Target:
         spent = -(-self.num_spent // treatment.num_calls) + target.num_spent
         return dataclasses.replace(target, presentation=presentation, num_spent=spent)
 
+    def owners(self, points: Array, treatment: Treatment) -> tuple[int, ...]:
+        """As `summing.owners_of`, from points on the unconstrained scale."""
+        args, points = (
+            self.arguments.joined(self.arguments.arrays),
+            self.domain.space.constrain(points)[0].T,
+        )
+        assert self.domain.integers is not None
+        points = self.domain.integers.rounded(points.astype(self.domain.layout.dtype))[0]
+        points[:, list(treatment.rows)] = treatment.base
+        return owners_of(lambda x: self.call(x, *args)[0], points, treatment)
+
     def spending(self, calls: int) -> "Target":
         return dataclasses.replace(self, num_spent=self.num_spent + calls)
 
     def without_data(self) -> "Target":
         """Only what shapes a program, which may then outlive the call."""
         nothing: dict[str, Any] = dict.fromkeys(
-            ("density", "arguments", "variables", "box", "remake")
+            ("density", "arguments", "variables", "box", "remake", "call")
         )
         return dataclasses.replace(self, domain=self.domain.without_data(), **nothing)
 

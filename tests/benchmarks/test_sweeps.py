@@ -34,7 +34,5 @@ def test_each_distribution_is_right_or_refused_by_name(library, role, stride, re
 
 @pytest.fixture
 def without_c():
-    before = jax.config.jax_enable_x64
     with importlib.import_module("pytensor").config.change_flags(cxx=""):
         yield
-    jax.config.update("jax_enable_x64", before)

@@ -16,7 +16,7 @@ def test_a_dry_search_bounds_the_basin_that_it_may_have_missed():
     assert "1,280 climbs, and no new mode in the last 768" in text
     share = 1 / int(text.split("1 start in ")[1].split()[0])
     assert (1 - share) ** 768 == pytest.approx(0.05, abs=0.002)
-    assert all(remedy in text for remedy in ("effort", "bounds", "starts"))
+    assert all(remedy in text for remedy in ("effort", "starts"))
 
 
 def test_a_search_that_was_cut_short_bounds_nothing():

@@ -98,7 +98,7 @@ def test_a_larger_num_draws_extends_a_run(tmp_path, unbroken):
 
 
 def test_draws_that_outgrow_memory_stay_on_disk(tmp_path, unbroken, monkeypatch):
-    monkeypatch.setattr(checks, "available_bytes", lambda: 1000)
+    monkeypatch.setattr(checks, "available_bytes", lambda: 150_000)
     result = sample(tmp_path)
     assert isinstance(result.draws["x"], np.memmap)
     assert_same(result, unbroken)

@@ -110,7 +110,7 @@ def numpyro_fit(row, key, reading, **options):
 
 
 def pymc_fit(row, key, reading, **options):
-    pm, before = pytest.importorskip("pymc"), jax.config.jax_enable_x64
+    pm = pytest.importorskip("pymc")
     without_c = pm.pytensorf.pytensor.config.change_flags(cxx="")
 
     class Opaque(pm.pytensorf.pytensor.graph.Op):
@@ -119,18 +119,15 @@ def pymc_fit(row, key, reading, **options):
         def perform(self, node, inputs, outputs):
             outputs[0][0] = np.array(inputs[0])
 
-    try:
-        with jax.numpy_rank_promotion("allow"), without_c, pm.Model():
-            signal = pm.Normal("signal", 0.5, 2)
-            pm.VonMises("angle", np.pi, CONCENTRATION)
-            pm.Deterministic("power", signal**2)
-            constant = np.log(special.i0(CONCENTRATION))
-            signal = Opaque()(signal) if {"black_box", "max_evaluations"} <= set(row) else signal
-            pm.Potential("reading", log_likelihood(np, signal, np.pi / 2, reading) + constant)
-            module = importlib.import_module("raptor_jax.interop.pymc")
-            return module.sample_model(key, **SHAPE, **options)
-    finally:
-        jax.config.update("jax_enable_x64", before)
+    with jax.numpy_rank_promotion("allow"), without_c, pm.Model():
+        signal = pm.Normal("signal", 0.5, 2)
+        pm.VonMises("angle", np.pi, CONCENTRATION)
+        pm.Deterministic("power", signal**2)
+        constant = np.log(special.i0(CONCENTRATION))
+        signal = Opaque()(signal) if {"black_box", "max_evaluations"} <= set(row) else signal
+        pm.Potential("reading", log_likelihood(np, signal, np.pi / 2, reading) + constant)
+        module = importlib.import_module("raptor_jax.interop.pymc")
+        return module.sample_model(key, **SHAPE, **options)
 
 
 def assert_right(result, row):

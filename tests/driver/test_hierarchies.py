@@ -81,14 +81,14 @@ def test_two_phases_of_a_long_series_are_weighed():
 
 def test_a_periodic_coordinate_leaves_the_wells_on():
     def logdensity_fn(x):
-        return jnp.sum(6 * x[1:] ** 2 - x[1:] ** 4) + 3 * jnp.cos(x[0] - np.pi)
+        return jnp.sum(6 * (x[1:] - 0.1) ** 2 - (x[1:] - 0.1) ** 4) + 3 * jnp.cos(x[0] - np.pi)
 
     upper, is_angle = np.append(np.pi, np.full(12, 5.0)), np.arange(13) == 0
     options = {"periodic": is_angle, "num_draws": 200, "progress": False}
     result = rj.sample(0, logdensity_fn, bounds=(-upper, upper), **options)
     assert result.warnings == []
     assert "one well along each of the 12 axes" in repr(result)
-    assert_mean(result.draws > 0, 0.5)
+    assert_mean(result.draws > 0.1 * ~is_angle[None, None], 0.5)
     assert_mean(np.cos(result.draws[..., 0]), -0.809985)  # I_1(3) / I_0(3)
 
 

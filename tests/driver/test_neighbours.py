@@ -98,7 +98,7 @@ def test_draws_too_large_for_the_device_stay_on_the_host_or_are_refused(monkeypa
 
     stats = {"bytes_limit": 1_100_000, "bytes_in_use": 1_000_000}
     device = type("Device", (), {"memory_stats": lambda _: stats})()
-    monkeypatch.setattr(checks, "_default_device", lambda: device)
+    monkeypatch.setattr(checks, "default_device", lambda: device)
     result = sample(0)
     assert isinstance(result.draws, np.ndarray)
     assert_moments(result.draws, CENTRES, 1)

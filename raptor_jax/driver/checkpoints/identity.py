@@ -42,6 +42,7 @@ def describe(job: Job) -> dict[str, Any]:
     return {
         "settings": settings,
         "digests": digests,
+        "num_spent": int(job.target.num_spent),
         **schema.write_shapes(domain.layout, draw_shapes(job)),
         **schema.write_presentation(job.target.presentation),
     }

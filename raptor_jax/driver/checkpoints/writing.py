@@ -70,6 +70,7 @@ class FolderStore(Store):
         if saved is None:
             return
         identity.check_same_call(folder, saved.header, self._header)
+        self.num_spent = saved.header.get("num_spent", self.num_spent)
         if saved.frozen is not None:
             self.frozen, self.has_gradient = saved.frozen, saved.warmup_header["has_gradient"]
             self.state, self.totals, self.num_draws = saved.state, saved.totals, saved.num_draws

@@ -1,5 +1,7 @@
 """Whether integers are independent given the other coordinates, so that they can be summed out."""
 
+from collections.abc import Callable
+
 import numpy as np
 from jaxtyping import Int
 
@@ -23,11 +25,12 @@ def few_valued(tester: Tester, is_integer: Array) -> Treatment:
     return Treatment.from_json(parts.tolist())
 
 
-def summed(tester: Tester, key: Array, few: Treatment) -> Treatment | None:
+def summed(
+    tester: Tester, key: Array, few: Treatment, owners: Callable[[Array, Treatment], tuple]
+) -> Treatment | None:
     """Unless they interact, nothing else is left to sample, or the sum is too dear."""
     problem, counts = tester.problem, np.array(few.counts)[:, None]
-    price = problem.price * few._replace(base=few.lowest).num_calls
-    if len(few.rows) == problem.dimension or price > _MOST_PRICE:
+    if len(few.rows) == problem.dimension:
         return None
     points = np.hstack([problem.hints.starts, spread_starts(problem, key, problem.population)])
     first = problem.space.constrain(points[:, :1])[0][list(few.rows)].round()
@@ -37,12 +40,19 @@ def summed(tester: Tester, key: Array, few: Treatment) -> Treatment | None:
     best = is_finite.sum(1).argmax()
     if not is_finite.any() or (is_finite.any(0) & ~is_finite[best]).any():
         return None
-    for index in np.argsort(-values[best])[: min(_NUM_POINTS, is_finite[best].sum())]:
+    highest = np.argsort(-values[best])[: is_finite[best].sum()]
+    for index in highest[:_NUM_POINTS]:
         if not _is_additive(
             tester, streams.fold(key, index), few, points[:, [index]], bases[:, best]
         ):
             return None
-    return few._replace(base=tuple((bases[:, best] + few.lowest).tolist()))
+    found, tried = (
+        few._replace(base=tuple((bases[:, best] + few.lowest).tolist())),
+        highest[: 2 * _NUM_POINTS],
+    )
+    found = found._replace(owners=owners(points[:, tried], found))
+    tester.cost += len(tried) * (1 + counts.size * counts.max())
+    return found if problem.price * found.num_calls <= _MOST_PRICE else None
 
 
 def _values(tester: Tester, few: Treatment, points: Array, cells: Int[Array, "row n"]) -> Array:

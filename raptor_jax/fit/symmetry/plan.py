@@ -15,7 +15,7 @@ from raptor_jax.space.exchanges import Exchange, Swap, num_copies
 from raptor_jax.space.fold import ZERO, Fold
 from raptor_jax.space.layout import Layout
 
-_FEW_COPIES = 6  # are simply fitted, which costs less than compiling for a fold
+_FEW_COPIES = 2  # are simply fitted; with more, the longer search costs more than a fold
 _MOST_STEPS = 64  # of a fold, each of which is compiled
 _NUM_HIGH = 16
 _LEAST_DIP = 0.1  # between a peak and its image, or else they are one point

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator
 import jax
 import numpy as np
 
-from raptor_jax.base.backend import Array
+from raptor_jax.base.backend import Array, without_derivatives
 from raptor_jax.engine.binding import NoSupportError
 from raptor_jax.interop.numpyro.circles import Circles
 from raptor_jax.interop.numpyro.model import Model, Sites, evaluate, with_data
@@ -69,7 +69,7 @@ def _by_jax_alone(function: Callable[..., Array], args: tuple) -> Callable[[Site
     """With none of this library's tracing in between."""
     arguments = split_args(args)
     program = Program(lambda x, arrays: function(x, *arguments.joined(arrays)), is_brief=True)
-    return lambda sampled: program(sampled, jax.device_put(arguments.arrays))
+    return lambda sampled: program(sampled, jax.device_put(without_derivatives(arguments.arrays)))
 
 
 @contextlib.contextmanager

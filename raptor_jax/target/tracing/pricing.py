@@ -32,6 +32,8 @@ def _operations(equation: Any) -> float:
     if name == "dot_general":
         summed = math.prod(shapes[0][i] for i in equation.params["dimension_numbers"][0][0])
         return sizes[-1] * (1 + summed / _PRODUCT_SPEED)
+    if name in ("gather", "dynamic_slice"):
+        sizes = sizes[1:]  # a table's size costs nothing
     if name in _FACTORISATIONS:
         return sizes[len(equation.invars) - 1] * shapes[0][-1]
     return _WEIGHTS.get(name, 1) * max(sizes, default=0)
