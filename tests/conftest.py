@@ -25,8 +25,9 @@ def _processes_share_compiled_programs(tmp_path_factory):
 
 
 @pytest.fixture(autouse=True)
-def _precision_stays():
-    """Loading PyTensor's JAX back end sets float64 for the process."""
+def _settings_stay(monkeypatch):
+    """Loading PyMC's JAX back end sets float64, and asks for 100 devices in later processes."""
     before = jax.config.jax_enable_x64
+    monkeypatch.setenv("XLA_FLAGS", os.environ.get("XLA_FLAGS", ""))
     yield
     jax.config.update("jax_enable_x64", before)

@@ -24,6 +24,7 @@ _SCALARS = {
     "c": 1.0,
     "N": 20,
     "k": 8,
+    "K": 3,
 }
 _VECTORS = {
     "mu": np.zeros(3),

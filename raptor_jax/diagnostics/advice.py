@@ -246,8 +246,8 @@ def _on_warm_start(notes: Notes) -> Iterator[str]:
 def describe_search(notes: Notes) -> Iterator[str]:
     """How hard the search looked. Checkpoints of format 1 do not record that.
 
-    After n starts that found nothing new, a basin that draws 3 in n would have been met 95 % of
-    the time.
+    After n independent starts that found nothing new, a basin that draws 3 in n would have been met
+    95 % of the time.
     """
     climbs, dry = int(notes.num_climbs), int(notes.num_dry)
     if notes.warmth == CARRIED:
@@ -255,9 +255,15 @@ def describe_search(notes: Notes) -> Iterator[str]:
     elif notes.warmth == REFITTED:
         yield "Warm start: the earlier fit was not carried over, and a full one began at its modes."
     if dry > 0:
+        plain = int(notes.num_independent)
+        bound = (
+            f"{plain:,} of those had independent starts, so a mode whose basin draws under 1 start "
+            f"in {plain // 3:,} may be missing, however heavy it is."
+            if plain >= 6
+            else "A mode with a small basin may be missing, however heavy it is."
+        )
         yield (
-            f"Search: {climbs:,} climbs, and no new mode in the last {dry:,}. A mode whose basin "
-            f"draws under 1 start in {dry // 3:,} may be missing, however heavy it is. To look "
+            f"Search: {climbs:,} climbs, and no new mode in the last {dry:,}. {bound} To look "
             "harder, raise effort, or pass starts."
         )
     elif climbs > 0:

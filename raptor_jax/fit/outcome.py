@@ -40,6 +40,8 @@ class Notes(NamedTuple):
     is_late: Array = np.False_
     """Whether `max_seconds` cut anything short."""
     warmth: Array = np.int32(COLD)
+    num_independent: Array = np.int32(0)
+    """Of the `num_dry` climbs, those whose starts were drawn with no regard to the density."""
 
     def with_gradient_fault(self, reason: str) -> "Notes":
         return self._replace(gradient_fault=np.frombuffer(reason.encode(), np.uint8))
@@ -53,7 +55,7 @@ def take_notes(
     is_cut, more_calls = cut_off(problem, points, values)
     climbs, dry = (problem.population * count for count in (survey.num_rounds, survey.num_dry))
     notes = Notes(left_out, survey.is_exhausted, is_flat, probe.is_blank, climbs, dry, is_cut)
-    return notes, calls + more_calls
+    return notes._replace(num_independent=survey.num_independent), calls + more_calls
 
 
 class Frozen(NamedTuple):

@@ -70,7 +70,7 @@ _MOVES = "shares", "steps", "num_leapfrogs", "num_fades"
 _PARTITION = "groups", "votes"
 NOTES = (
     *("left_out", "is_exhausted", "is_flat", "is_blank", "num_climbs", "num_dry", "is_cut"),
-    *("gradient_fault", "is_late", "warmth"),
+    *("gradient_fault", "is_late", "warmth", "num_independent"),
 )
 TOTALS = "cost", "num_nan", "num_infinite", "fault"
 _KEPT = "position", "logdensity", "log_ratio", "mode", "is_accepted"
@@ -205,7 +205,8 @@ def migrate(version: int, arrays: Arrays) -> Arrays:
     if version < 4:
         arrays = arrays | {"gradient_fault": np.zeros(0, np.uint8)}
     if version < 5:
-        arrays = arrays | {"is_late": np.array(False), "warmth": np.zeros((), np.int32)}
+        none = np.zeros((), np.int32)
+        arrays = arrays | {"is_late": np.array(False), "warmth": none, "num_independent": none}
     return arrays
 
 

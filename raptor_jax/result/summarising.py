@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import re
 import warnings
 from typing import NamedTuple
 
@@ -24,6 +25,8 @@ from raptor_jax.space.bounds import Space
 from raptor_jax.space.exchanges import Exchange, num_copies
 from raptor_jax.space.layout import Layout
 from raptor_jax.target.target import Presentation, Target
+
+_SOME, _LEAST_PILE = 128, 4  # draws of each chain that are looked at; fewer than this tie by chance
 
 
 class Form(NamedTuple):
@@ -97,6 +100,7 @@ def _as_the_users(result: Result, presentation: Presentation) -> Result:
     """With the positions, the log density and the aux that the user wrote."""
     if presentation.is_model:
         draws, aux, logdensity = result.aux
+        result = _with_piles(result, draws)
     elif presentation.has_prior:
         draws, log_prior, aux = result.aux
         logdensity = result.logdensity - log_prior
@@ -104,6 +108,32 @@ def _as_the_users(result: Result, presentation: Presentation) -> Result:
         return result
     result = dataclasses.replace(result, logdensity=logdensity, aux=aux)
     return result if draws is None else _transformed(result, draws, presentation.periods)
+
+
+def _with_piles(result: Result, variables: dict[str, Array]) -> Result:
+    """A model's own transforms end at some last float, where distinct points then pile up."""
+    figures, layout, xp = result._details.figures, result._layout, namespace(result.logdensity)
+    some = np.s_[:, :: max(result.logdensity.shape[1] // _SOME, 1)]
+    marks = layout.flatten(take(result.draws, some)).sum(-1).reshape(-1, 1)
+    shares = figures.share_at_bounds
+    for name, leaf in variables.items():
+        if leaf.dtype.kind != "f" or not leaf.size:
+            continue
+        flat, is_own = leaf[some].reshape(len(marks), -1), _rows_of(layout, name)
+        for is_end in flat == flat.min(0)[None], flat == flat.max(0)[None]:
+            high, low = (xp.where(is_end, sign * marks, -np.inf).max(0) for sign in (1, -1))
+            is_pile = (high > -low) & (is_end.sum(0) >= _LEAST_PILE) & ~is_end.all(0)
+            shares = xp.maximum(shares, is_own * (is_pile * is_end.mean(0)).max()).astype(
+                shares.dtype
+            )
+    details = result._details._replace(figures=figures._replace(share_at_bounds=shares))
+    return dataclasses.replace(result, _details=details)
+
+
+def _rows_of(layout: Layout, name: str) -> np.ndarray:
+    """PyMC adds the transform to the name of what it samples."""
+    pattern = re.compile(re.escape(name) + r"(_[a-z-]+__)?(\[.*)?")
+    return np.array([bool(pattern.fullmatch(own)) for own in layout.names])
 
 
 def _transformed(result: Result, draws: Tree, given: tuple[float, ...] | None) -> Result:

@@ -5,18 +5,21 @@ from raptor_jax.diagnostics.advice import describe_search, is_rising, share_unco
 from raptor_jax.fit.outcome import Notes
 
 
-def described(num_climbs, num_dry):
-    return " ".join(
-        describe_search(Notes(0.0, False, np.zeros(1, bool), False, num_climbs, num_dry, False))
-    )
+def described(num_climbs, num_dry, num_independent=0):
+    notes = Notes(0.0, False, np.zeros(1, bool), False, num_climbs, num_dry, False)
+    return " ".join(describe_search(notes._replace(num_independent=num_independent)))
 
 
 def test_a_dry_search_bounds_the_basin_that_it_may_have_missed():
-    text = described(1280, 768)
+    text = described(1280, 768, 258)
     assert "1,280 climbs, and no new mode in the last 768" in text
     share = 1 / int(text.split("1 start in ")[1].split()[0])
-    assert (1 - share) ** 768 == pytest.approx(0.05, abs=0.002)
+    assert (1 - share) ** 258 == pytest.approx(0.05, abs=0.002)
     assert all(remedy in text for remedy in ("effort", "starts"))
+
+
+def test_chosen_starts_bound_nothing():
+    assert "1 start in" not in described(1280, 768)
 
 
 def test_a_search_that_was_cut_short_bounds_nothing():

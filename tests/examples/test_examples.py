@@ -20,7 +20,8 @@ def example(name, *needs):
 def assert_weights(result, exact):
     modes = result.modes()
     assert len(modes.weights) == len(exact)
-    assert np.all(abs(modes.weights - exact) < LIMIT * modes.errors)
+    # The copies of a mode that was fitted once have exact weights.
+    assert np.all(abs(modes.weights - exact) < LIMIT * modes.errors + 1e-12)
     assert result.warnings == []
 
 

@@ -231,3 +231,17 @@ def test_bilbys_own_workflow_runs_on_the_results(run, tmp_path, monkeypatch):
         results[0], new_likelihood=tilted, old_likelihood=Likelihood(two_modes)
     )
     assert_mean(reweighted.posterior["x"] > 0, 0.5)
+
+
+def test_a_categorical_parameter_is_summed_over(run):
+    def log_likelihood(x):
+        assert isinstance(x["kind"], int | np.integer)
+        return stats.norm.logpdf(1.2, x["kind"] + x["shift"], 0.5)
+
+    priors = {"kind": priors_of.Categorical(3), "shift": priors_of.Gaussian(0, 0.5)}
+    result, heights = (
+        run(Likelihood(log_likelihood), priors),
+        stats.norm.pdf(1.2, [0, 1, 2], 0.5**0.5),
+    )
+    assert_evidence(result, np.log(heights.mean()))
+    assert_mean(result.posterior["kind"], heights @ np.arange(3) / heights.sum())

@@ -97,3 +97,8 @@ def test_a_model_that_cannot_be_described_keeps_its_draws(monkeypatch):
     monkeypatch.setattr("raptor_jax.interop.numpyro.targets.describe", lambda *_: 1 / 0)
     with pytest.warns(UserWarning, match="the draws alone: ZeroDivisionError"):
         assert_evidence(fit(angle), 0)
+
+
+def test_mass_beyond_a_transforms_last_float_is_reported():
+    with pytest.warns(UserWarning, match="closer to a bound.*theta"):
+        fit(lambda: numpyro.sample("theta", dist.Beta(0.1, 0.1)), num_draws=256)

@@ -5,7 +5,7 @@ import importlib
 import jax
 import numpy as np
 import pytest
-from monte_carlo import LIMIT
+from monte_carlo import LIMIT, assert_mean
 from pymc_setting import as_pytensor_needs  # noqa: F401
 from quick_compilation import quick_compilation  # noqa: F401
 from scipy import special, stats
@@ -138,3 +138,29 @@ def test_errors_and_warnings_name_the_users_variables():
         pm.HalfNormal("rate")
         fit(num_chains=4, num_draws=8)
     assert jax.config.jax_enable_x64
+
+
+def test_a_transform_that_changes_nothing_keeps_the_names():
+    with pm.Model() as model:
+        pm.Normal("y", pm.TruncatedNormal("theta", 1, 2), 1, observed=0.5)
+        result = fit()
+    grid = np.linspace(-10, 10, 2001)
+    heights = stats.norm.logpdf(grid, 1, 2) + stats.norm.logpdf(0.5, grid)
+    assert_right(result, "theta", grid, heights, 0.01)
+    assert [x.name for x in model.value_vars] == list(model.initial_point())
+
+
+def test_discrete_variables_are_summed_over():
+    counts, times = np.array([4, 5, 3, 4, 1, 0, 2, 1]), np.arange(8)
+    with pm.Model():
+        point, extra = pm.DiscreteUniform("point", 1, 7), pm.Poisson("extra", 2)
+        pm.Poisson("y", pm.math.switch(times < point, 1 + extra, 1), observed=counts)
+        result = fit()
+    points, extras = np.arange(1, 8)[:, None], np.arange(40)
+    rates = np.where(times < points[..., None], 1 + extras[:, None], 1)
+    heights = stats.poisson.logpmf(counts, rates).sum(2) + stats.poisson.logpmf(extras, 2)
+    value, error = result.log_evidence()
+    assert result.warnings == [] and result.draws["point"].dtype.kind == "i"
+    assert abs(value - special.logsumexp(heights, b=1 / 7)) < LIMIT * error < 0.1
+    assert_mean(result.draws["point"], (special.softmax(heights) * points).sum())
+    assert_mean(result.draws["extra"], (special.softmax(heights) * extras).sum())

@@ -14,7 +14,7 @@ from raptor_jax.fit.problem import Problem
 from raptor_jax.fit.search.climbing import Ends
 from raptor_jax.fit.search.curvature import Peaks, is_heavy, upright
 from raptor_jax.fit.search.peaks import Known
-from raptor_jax.fit.search.screening import with_coherent
+from raptor_jax.fit.search.screening import is_plain, with_coherent
 from raptor_jax.fit.search.starts import climbing_starts, units
 from raptor_jax.fit.search.survey import Survey, search, with_ends
 
@@ -64,7 +64,9 @@ def search_beyond(
     )
     survey = Survey.of(problem, own)
     if lattice is None:
-        survey = with_ends(problem, known, survey, ends)
+        is_drawn = is_plain(problem, may_screen=False)
+        is_drawn[1::2][: problem.hints.starts.shape[1]] = False
+        survey = with_ends(problem, known, survey, ends, is_drawn.sum(dtype=np.int32))
         hints = problem.hints._replace(starts=problem.hints.starts[:, : _first_given(problem)])
         problem = dataclasses.replace(problem, hints=hints)
     survey = search(problem, key, known, survey, top.T[:, :0])

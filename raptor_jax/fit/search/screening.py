@@ -25,7 +25,7 @@ def with_screened(
     if not problem.sizes.screening_steps(1):
         return starts, 0
     screened, calls = screened_starts(problem, key, peaks, scales)
-    is_screened = np.arange(problem.population) % settings.PLAIN_EVERY > 0
+    is_screened = ~is_plain(problem)
     return problem.xp.where(is_screened[None], screened[:, is_screened.cumsum() - 1], starts), calls
 
 
@@ -36,9 +36,7 @@ def with_coherent(problem: Problem, key: Array, tops: Float[Array, "d n"], start
     about as far from it as from any other. A change of sign or of level is the commonest cause of
     more.
     """
-    # They take the places of screened starts, from the less promising half of those.
-    xp, places = problem.xp, np.arange(problem.population)[None]
-    kinds = np.where(2 * places > problem.population, places % (2 * settings.PLAIN_EVERY), 0)
+    xp, kinds = problem.xp, _kinds(problem)[None]
     reach, level = streams.uniform(key, (2, 1, problem.population), problem.dtype)
     centre = problem.hints.centre[:, None]
     mirrored = centre - 2 * reach * (tops - centre)
@@ -46,6 +44,19 @@ def with_coherent(problem: Problem, key: Array, tops: Float[Array, "d n"], start
     shifted = centre + units(problem)[:, None] * levels
     moved = wrap(problem.within_reach(xp.where(kinds == 2, mirrored, shifted)), problem.periods)
     return xp.where((kinds == 2) | (kinds == 4), moved, starts)
+
+
+def _kinds(problem: Problem) -> Array:
+    """Coherent starts, kinds 2 and 4, take places from the less promising half of the screened."""
+    places = np.arange(problem.population)
+    return np.where(2 * places > problem.population, places % (2 * settings.PLAIN_EVERY), 0)
+
+
+def is_plain(problem: Problem, may_screen: bool = True) -> Array:
+    """Which of a round's starts are left as they were drawn."""
+    if may_screen and problem.sizes.screening_steps(1):
+        return np.arange(problem.population) % settings.PLAIN_EVERY == 0
+    return ~np.isin(_kinds(problem), (2, 4))
 
 
 def screened_starts(

@@ -13,7 +13,7 @@ from raptor_jax.fit.problem import Problem
 from raptor_jax.fit.search.climbing import Ends
 from raptor_jax.fit.search.curvature import Peaks, conditional_scales, is_heavy
 from raptor_jax.fit.search.peaks import Known, no_peaks, record
-from raptor_jax.fit.search.screening import with_coherent, with_screened
+from raptor_jax.fit.search.screening import is_plain, with_coherent, with_screened
 from raptor_jax.fit.search.starts import climbing_starts, units
 
 
@@ -26,12 +26,14 @@ class Survey(NamedTuple):
     is_exhausted: Array
     """Whether the search reached its limit while it was still finding modes."""
     cost: Array
+    num_independent: Array
+    """The climbs in the dry rounds whose starts were neither given nor chosen."""
 
     @classmethod
     def of(cls, problem: Problem, peaks: Peaks | None = None) -> "Survey":
         xp, peaks = problem.xp, no_peaks(problem) if peaks is None else peaks
         zero = xp.zeros((), np.int32)
-        return cls(peaks, zero, zero, zero > 0, xp.zeros((), problem.dtype))
+        return cls(peaks, zero, zero, zero > 0, xp.zeros((), problem.dtype), zero)
 
     @property
     def num_modes(self) -> Array:
@@ -63,7 +65,8 @@ def search(
         # Given points say nothing of what lies elsewhere.
         is_wide = (index >= given.shape[1]).sum() >= count // 4
         survey = survey._replace(cost=survey.cost + calls)
-        survey = _climb_from(problem, known, survey, points, is_wide)
+        num_plain = ((index >= given.shape[1]) & is_plain(problem)).sum(dtype=np.int32)
+        survey = _climb_from(problem, known, survey, points, num_plain, is_wide)
         if xp is np:
             problem.watch.on_modes(int(survey.num_modes))
         return survey
@@ -90,7 +93,7 @@ def search(
 
 
 def _climb_from(
-    problem: Problem, known: Known, survey: Survey, starts: Array, is_wide: Array = True
+    problem: Problem, known: Known, survey: Survey, starts: Array, num_plain: Array, is_wide: Array
 ) -> Survey:
     """One round. If most climbs are cut short they go on, except in a traced call."""
     scales = survey.scales(problem)
@@ -99,15 +102,25 @@ def _climb_from(
     if problem.xp is np and ends.is_converged.mean() < problem.sizes.thrift / 2:
         ends, calls = problem.climbs(ends.points, each)
         cost += calls
-    return with_ends(problem, known, survey._replace(cost=survey.cost + cost), ends, is_wide)
+    return with_ends(
+        problem, known, survey._replace(cost=survey.cost + cost), ends, num_plain, is_wide
+    )
 
 
 def with_ends(
-    problem: Problem, known: Known, survey: Survey, ends: Ends, is_wide: Array = True
+    problem: Problem,
+    known: Known,
+    survey: Survey,
+    ends: Ends,
+    num_plain: Array,
+    is_wide: Array = True,
 ) -> Survey:
     peaks, num_new, calls = record(problem, known, survey.peaks, ends, survey.scales(problem))
     num_dry = problem.xp.where(num_new > 0, 0, survey.num_dry + is_wide)
-    return Survey(peaks, survey.num_rounds + 1, num_dry, survey.is_exhausted, survey.cost + calls)
+    num_plain = problem.xp.where(num_new > 0, 0, survey.num_independent + num_plain * is_wide)
+    return Survey(
+        peaks, survey.num_rounds + 1, num_dry, survey.is_exhausted, survey.cost + calls, num_plain
+    )
 
 
 def _starts(problem: Problem, key: Array, survey: Survey) -> tuple[Array, Array]:

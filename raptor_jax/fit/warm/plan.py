@@ -70,7 +70,8 @@ def refit(problem: Problem, key: Array, warm: WarmStart, num_chains: int) -> Fro
     allowance = settings.WARM_SHARE * old.cost - frozen.cost
     has_new, climbs, calls = _searched(problem, keys[3:], q, warm, carried, chains, allowance)
     warmth = xp.where(is_served & ~has_new, CARRIED, STALE).astype(np.int32)
-    frozen = frozen.noting(num_climbs=climbs, num_dry=climbs, warmth=warmth, is_late=np.False_)
+    counts = dict.fromkeys(["num_climbs", "num_dry", "num_independent"], climbs)
+    frozen = frozen.noting(**counts, warmth=warmth, is_late=np.False_)
     return frozen._replace(cost=frozen.cost + calls)
 
 

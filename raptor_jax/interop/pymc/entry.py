@@ -96,7 +96,7 @@ def target_for(
 def _target(
     model: Any, domain: Domain, position: Values, has_checks: bool, is_translated: bool
 ) -> Target:
-    shown = pymc.util.get_default_varnames(model.unobserved_value_vars, include_transformed=False)
+    shown = graphs.shown_variables(model)
     inputs, outputs = model.value_vars, [model.logp(), model.logp(jacobian=False), *shown]
 
     outputs[:2] = graphs.widened(model, outputs[:2]) if has_checks else outputs[:2]

@@ -21,6 +21,17 @@ from raptor_jax.base.host import call_host
 Function = Callable[..., list[Array]]
 
 
+def shown_variables(model: Any) -> list:
+    """On their own scale. If a transform changes nothing, PyMC renames the sampled variable."""
+    names = {x: x.name for x in model.value_vars}
+    found = [
+        x.copy(x.name) if x.name != names.get(x, x.name) else x for x in model.unobserved_value_vars
+    ]
+    for variable, name in names.items():
+        variable.name = name
+    return pymc.util.get_default_varnames(found, include_transformed=False)
+
+
 def widened(model: Any, outputs: list) -> list:
     """PyTensor stores 100 in eight bits, so that the density of Beta(100, 100) overflows."""
     parameters = [x for rv in model.basic_RVs for x in rv.owner.inputs]
