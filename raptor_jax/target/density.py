@@ -44,7 +44,9 @@ def capture_density(
             if has_slopes:
                 term += with_differences(lambda x: called(x, *args)[0], point, sampled, integers)
             if integers.treatment.base:
-                total, point = summed(lambda x: called(x, *args)[0], point, integers.treatment)
+                total, point = summed(
+                    lambda x: called(x, *args)[0], point, sampled, integers.treatment
+                )
         value, log_prior, (position, aux) = called(point, *args)
         if integers is not None:
             value, term = (value + term, term) if total is None else (total, total - value)

@@ -56,12 +56,15 @@ def owners_of(
 
 
 def summed(
-    logdensity: Callable[[Array], Array], point: Float[Array, " D"], own: Treatment
+    logdensity: Callable[[Array], Array],
+    point: Float[Array, " D"],
+    sampled: Float[Array, " d"],
+    own: Treatment,
 ) -> tuple[Array, Float[Array, " D"]]:
     """The log of the sum, and the point with its integers drawn given the rest.
 
-    `point` has them at their base. The draw takes its noise from the point's own digits, so it can
-    be worked out again from a stored position.
+    `point` has them at their base. The draw takes its noise from the digits of `sampled`, so it
+    can be worked out again from a stored position.
     """
     rows, lowest, counts = (np.array(x)[:, None] for x in own[:3])
     steps = np.arange(counts.max())[None]
@@ -101,7 +104,7 @@ def summed(
     gains = jnp.pad(jnp.where(is_open, gains, -jnp.inf), [(0, 0), (1, 0)])
     total = jnp.where(top > -jnp.inf, top + jax.nn.logsumexp(gains, 1).sum(), top)
 
-    noise = -jnp.log(-jnp.log(streams.uniform(_key_of(point), gains.shape, point.dtype)))
+    noise = -jnp.log(-jnp.log(streams.uniform(_key_of(sampled), gains.shape, point.dtype)))
     drawn = jnp.take_along_axis(values, (lax.stop_gradient(gains) + noise).argmax(1)[:, None], 1)
     return total, at(point, drawn)
 

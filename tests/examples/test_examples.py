@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from monte_carlo import LIMIT, assert_mean
 from quick_compilation import quick_compilation  # noqa: F401
-from scipy import optimize, special
+from scipy import optimize, special, stats
 
 
 def example(name, *needs):
@@ -117,3 +117,30 @@ assert abs(value - exact_evidence) < {LIMIT} * error
     assert sum("image/png" in output.get("data", {}) for output in outputs) == 4
     assert any("log evidence" in output.get("data", {}).get("text/html", "") for output in outputs)
     assert any("Sampling" in output.get("text", "") for output in outputs)
+
+
+def test_the_number_of_components_is_chosen_by_evidences_that_match_quadrature(tmp_path):
+    data = np.random.default_rng(0).normal(np.arange(30) % 2 * 10.0)
+    (tmp_path / "data").write_text("\n".join(["speed", *map(str, data), ""]), "utf-8-sig")
+    options = ["--most", "2", "--draws", "64", "--plot", str(tmp_path / "plot.png")]
+    results = example("components", "matplotlib").main([str(tmp_path / "data"), *options])
+    means, logs = np.linspace(-10, 20, 601)[:, None], np.linspace(-3, 3, 601)
+    fits = stats.norm.logpdf(data[:, None, None], means, np.exp(logs))
+    prior = stats.norm.logpdf(means, data.mean(), 2 * data.std())
+    prior = prior + stats.norm.logpdf(logs, np.log(data.std() / 3), 0.75) + np.log(0.05 * 0.01)
+    # The clusters are so far apart that only one allocation counts, with its mirror image.
+    two = sum(special.logsumexp(fits[k::2].sum(0) + prior) for k in (0, 1))
+    two += np.log(2) + special.betaln(17, 17) - special.betaln(2, 2)
+    for result, exact in zip(
+        results.values(), [special.logsumexp(fits.sum(0) + prior), two], strict=True
+    ):
+        value, error = result.log_evidence()
+        assert abs(value - exact) < LIMIT * error < 0.1
+    assert (tmp_path / "plot.png").stat().st_size > 0
+
+
+@pytest.mark.parametrize("text", ["1,5\n2\n3", "1\nNA\n2", "1\n2 3", "x\n1\nnan", "4\n4", ""])
+def test_a_file_that_is_not_one_column_of_numbers_is_refused(text, tmp_path):
+    (tmp_path / "data").write_text(text)
+    with pytest.raises(ValueError, match="number"):
+        example("components", "matplotlib").read_numbers(tmp_path / "data")

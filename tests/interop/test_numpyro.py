@@ -210,7 +210,7 @@ def normal():
 @pytest.mark.parametrize(
     ("function", "options", "message"),
     [
-        (lambda: numpyro.sample("z", dist.Bernoulli(0.5)), {}, "'z' is discrete"),
+        (lambda: numpyro.sample("z", dist.Multinomial(3, np.ones(2) / 2)), {}, "'z'"),
         (lambda: numpyro.sample("z", dist.Delta(0.5)), {}, "numpyro.deterministic"),
         (lambda: numpyro.sample("y", dist.Normal(), obs=0.0), {}, "must have a latent site"),
         (lambda: numpyro.sample("z", dist.Uniform(2.0, 2.0)), {}, "lower bound of 'z'"),

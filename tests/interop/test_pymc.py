@@ -70,8 +70,8 @@ def test_refusals_name_the_cause():
     with pytest.raises(TypeError, match="Pass the key first"):
         sample_model(model, 0)
     with model:
-        pm.Bernoulli("switch", 0.5)
-    with pytest.raises(ValueError, match="switch is discrete"):
+        pm.Multinomial("counts", 5, [0.5, 0.5])
+    with pytest.raises(ValueError, match="'counts' have a fixed sum"):
         sample_model(0, model)
 
 

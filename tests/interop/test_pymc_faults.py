@@ -66,6 +66,8 @@ def test_pymcs_own_workflow_runs_on_the_result_and_on_its_file(tmp_path):
                 own.to_arviz(), progressbar=False, random_seed=0
             )
             assert abs(predicted.posterior_predictive["y"].mean() - 120 / 6.01) < 0.05
+        assert model.rvs_to_initial_values[level] == 1.0
+        model.set_initval(level, None)  # with one, PyMC cannot compute its own
         theirs = pm.compute_log_likelihood(result.to_arviz(log_likelihood=False), progressbar=False)
     np.testing.assert_allclose(result.to_arviz().log_likelihood["y"], theirs.log_likelihood["y"])
     assert len(arviz.summary(result.to_arviz())) == 3 and arviz.loo(result.to_arviz()) is not None
@@ -74,7 +76,6 @@ def test_pymcs_own_workflow_runs_on_the_result_and_on_its_file(tmp_path):
         summary["name"] == ["level", "twice[0, 0]", "twice[0, 1]"]
         and summary["mean"][1] == 2 * summary["mean"][0]
     )
-    assert model.rvs_to_initial_values[level] == 1.0
 
 
 def test_ordered_and_narrow_priors_need_no_initial_value_and_lost_constants_are_named():

@@ -155,9 +155,9 @@ class Flat(stats.rv_continuous):
 @pytest.mark.parametrize(
     ("prior", "options", "message"),
     [
-        ({"n": stats.poisson(3)}, {}, "that of n is discrete"),
-        ({"n": dist.Poisson(3.0)}, {}, "that of n is discrete"),
-        (stats.multinomial(3, [0.5, 0.5]), {}, "is discrete"),
+        ({"n": stats.poisson(3, loc=0.5)}, {}, "that of n has values that are not whole"),
+        ({"n": dist.Multinomial(3, np.ones(2) / 2)}, {}, "that of n"),
+        (stats.multinomial(3, [0.5, 0.5]), {}, "that of x is"),
         (dist.ImproperUniform(dist.constraints.real, (), ()), {}, "ImproperUniform"),
         (dist.Normal().mask(False).expand([2]), {}, "Masked"),
         (Flat(a=0, b=5)(), {}, "integrates to 5"),

@@ -14,6 +14,7 @@ from raptor_jax.space.bounds import Space
 from raptor_jax.space.exchanges import Exchange, Swap, num_copies
 from raptor_jax.space.fold import ZERO, Fold
 from raptor_jax.space.layout import Layout
+from raptor_jax.space.periodic import wrap
 
 _FEW_COPIES = 2  # are simply fitted; with more, the longer search costs more than a fold
 _MOST_STEPS = 64  # of a fold, each of which is compiled
@@ -94,7 +95,7 @@ def _deviations(tester: Tester, peak: Float[Array, " d"]) -> Float[Array, " d"]:
 
 def _parts(tester: Tester, exchange: Exchange, peaks: Array) -> bool:
     """Whether it makes copies at all. A round Gaussian has many symmetries, and one mode."""
-    middles = (exchange.images(peaks) + peaks) / 2
+    middles = peaks + wrap(exchange.images(peaks) - peaks, tester.problem.periods) / 2
     values = tester.values(np.concatenate([peaks[None], middles]))
     return bool((values[1:] < values[0] - _LEAST_DIP).any())
 

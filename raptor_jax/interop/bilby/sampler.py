@@ -73,7 +73,9 @@ class RaptorJax(base_sampler.Sampler):
 
     def log_likelihood(self, theta: Any) -> Any:
         """bilby's own check of the likelihood also shows whether processes may be forked."""
-        call = super().log_likelihood
+        call, keys = super().log_likelihood, list(self.search_parameter_keys)
+        whole = whole_keys(self.priors, keys)
+        theta = [round(x) if key in whole else x for key, x in zip(keys, theta, strict=True)]
         if self._has_jax is not None:
             return call(theta)
         value, self._has_jax = pools.uses_jax(lambda: call(theta))
