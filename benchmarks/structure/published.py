@@ -22,7 +22,7 @@ _AGREED = {
     (2, False, 3): -156.16,
 }
 """log10 Z, by the number of planets, whether the prior is broad, and the data set."""
-_NEWTON_STEPS = 6  # from Danby's start, good to 1e-9 for eccentricities up to 0.95
+_HALLEY_STEPS = 2  # from Danby's start, and before one of Newton's
 
 
 def factors(size: int, has_free_signs: bool) -> Problem:
@@ -54,10 +54,15 @@ def _keplerian(times: np.ndarray, x: dict) -> jax.Array:
         2 * np.pi * times[:, None] / x["P"][None] + x["M"][None],
     )
     anomaly = mean + 0.85 * e * jnp.sign(jnp.sin(mean))
-    for _ in range(_NEWTON_STEPS):
-        anomaly -= (anomaly - e * jnp.sin(anomaly) - mean) / (1 - e * jnp.cos(anomaly))
-    radius = 1 - e * jnp.cos(anomaly)
-    cos, sin = (jnp.cos(anomaly) - e) / radius, jnp.sqrt(1 - e**2) * jnp.sin(anomaly) / radius
+    for _ in range(_HALLEY_STEPS):
+        bend, slope = e * jnp.sin(anomaly), 1 - e * jnp.cos(anomaly)
+        miss = anomaly - bend - mean
+        anomaly = jax.lax.stop_gradient(anomaly - miss / (slope - miss * bend / (2 * slope)))
+    # A last Newton step carries the gradient, as the implicit function theorem gives it.
+    cos, sin = jnp.cos(anomaly), jnp.sin(anomaly)
+    step = (mean + e * sin - anomaly) / (1 - e * cos)
+    cos, sin = cos - step * sin, sin + step * cos
+    cos, sin = (cos - e) / (1 - e * cos), jnp.sqrt(1 - e**2) * sin / (1 - e * cos)
     return ((cos + e) * jnp.cos(w) - sin * jnp.sin(w)) @ x["K"]
 
 

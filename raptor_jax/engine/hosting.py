@@ -41,7 +41,14 @@ class Host(NamedTuple):
         self, call: Call, is_differentiable: bool = False, is_narrow: bool = False
     ) -> Problem:
         watch = Watch(self.job.options.clock.is_late, self.progress.found)
-        return dataclasses.replace(bind(self.job, call, is_differentiable, is_narrow), watch=watch)
+        exchanges, space = self.job.target.presentation.symmetries.sampled, self.job.domain.space
+
+        def images(points: np.ndarray) -> np.ndarray:
+            copies = np.concatenate([x.images(space.constrain(points)[0]) for x in exchanges])
+            return space.unconstrain(np.hstack(list(copies)))
+
+        problem = bind(self.job, call, is_differentiable, is_narrow)
+        return dataclasses.replace(problem, watch=watch, images=images if exchanges else None)
 
 
 @contextlib.contextmanager

@@ -49,6 +49,7 @@ class Problem:
         price: roughly, the operations in one call.
         has_solver: whether the density has a loop that does not say how many turns it takes.
         num_drawn: the last so many of the hints' starts are prior draws, and not the user's own.
+        images: from points to their images under each swap of the known symmetries, if any.
     """
 
     evaluate: Callable[..., Array]
@@ -64,6 +65,7 @@ class Problem:
     has_solver: bool = False
     num_drawn: int = 0
     watch: Watch = dataclasses.field(default_factory=Watch)
+    images: Callable[[Array], Array] | None = None
 
     @property
     def dimension(self) -> int:

@@ -38,6 +38,12 @@ SCREENED_ENTRIES = 2**14  # of their axes; with more, it takes fewer steps, and 
 BASIN_RADIUS = 10.0  # in deviations: nearer than this, a peak's own mode hides any other
 REACH, REACH_POWER = 0.65, 0.6  # walkers' radii: most near the peaks' spread, a few far beyond
 WANDER, DRIFT = 0.75, 0.25  # a walker's step, in radii; with more drift all end in one valley
+COARSE_SCAN, RUGGED = 128, 4  # points along a coordinate, and so many maxima ask for a fine scan
+FINE_SCANS = (
+    64  # times as many points, shared by those coordinates: the calls of a short climb each
+)
+SCAN_REACH = 3  # points on each side of a maximum, among which its valleys lie
+MOST_SCANNED = 64  # coordinates; with more, the coarse scans cost as much as the climbs
 
 # Climbs, in units of each coordinate's scale.
 MEMORY = 8  # of L-BFGS: more costs compilation and saves few steps

@@ -145,3 +145,18 @@ def test_a_pymc_mixture_matches_the_sum_over_allocations():
         "the 3 components of mu, variance and w can be exchanged: 6 copies"
     ]
     assert_evidence(result, exact.exact_log_z(data, 3))
+
+
+def test_two_signals_with_narrow_periods_are_found_in_both_orders():
+    times = np.sort(np.random.default_rng(0).uniform(-300, 300, 400))
+    truth, grid = np.array([0.21, 2.3]), np.linspace(-0.01, 0.01, 401)
+    data = np.sin(times[:, None] * truth).sum(1)
+
+    def logdensity_fn(x):
+        return -((data - jnp.sin(times[:, None] * x[None]).sum(1)) ** 2).sum() / 2
+
+    result = rj.sample(0, logdensity_fn, bounds=([0.05] * 2, [5.0] * 2), **OPTIONS)
+    first, second = (np.sin(np.outer(grid + x, times)) for x in truth)
+    heights = (data - first) @ second.T - ((data - first) ** 2).sum(1)[:, None] / 2
+    assert_evidence(result, special.logsumexp(heights - (second**2).sum(1) / 2, b=2 * 5e-5**2))
+    assert_mean(result.draws[..., 0] < 1, 0.5)

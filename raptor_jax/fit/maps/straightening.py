@@ -42,8 +42,13 @@ def straightened(problem: Problem, maps: Maps) -> Problem:
         values = problem.xp.where(conditional.is_up_neck(moved), -np.inf, values + log_jacobians)
         return finite_or_lowest(values), problem.xp.nan_to_num(conditional.score(points, gradients))
 
+    def images(points: Array) -> Array:
+        assert problem.images is not None
+        return inner(maps, problem.images(outer(maps, points)[0]))
+
     hints = problem.hints._replace(starts=inner(maps, problem.hints.starts))
-    return dataclasses.replace(problem, evaluate=evaluate, differentiate=differentiate, hints=hints)
+    problem_within = dataclasses.replace(problem, hints=hints, images=problem.images and images)
+    return dataclasses.replace(problem_within, evaluate=evaluate, differentiate=differentiate)
 
 
 def unstraightened(maps: Maps, peaks: Peaks) -> Peaks:

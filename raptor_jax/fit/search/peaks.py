@@ -63,6 +63,14 @@ def is_lacking(peaks: Peaks, log_z: Array) -> Bool[Array, " peak"]:
     return is_plausible & (savings > settings.WORTHWHILE)
 
 
+def is_notable(problem: Problem, peaks: Peaks) -> Bool[Array, " peak"]:
+    """Whether each is a reason to search on. A rugged density has endless light ones, which only a
+    cheap density can afford to follow."""
+    if problem.price <= settings.CHEAP:
+        return is_heavy(peaks)
+    return peaks.log_masses > peaks.log_masses.max() + np.log(settings.LEAST_LOSS)
+
+
 Measure = Callable[[Problem, Array, Array, Array, Array], tuple[Peaks, Array]]
 """As `curvature.measure`."""
 
@@ -105,7 +113,7 @@ def record(
 
         peaks, is_new = _merge(problem, peaks, new)
         is_find = is_new & peaks.is_isolated & (peaks.top_ratios > settings.UNSEEN)
-        is_find &= is_heavy(peaks)
+        is_find &= is_notable(problem, peaks)
         is_new &= peaks.is_isolated & is_lacking(peaks, known.log_z)
         num_found += is_find.sum(dtype=np.int32)
         return peaks, num_found, cost + calls, is_pending, (is_new | is_find).any()

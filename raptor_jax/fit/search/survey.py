@@ -12,7 +12,8 @@ from raptor_jax.fit import settings
 from raptor_jax.fit.problem import Problem
 from raptor_jax.fit.search.climbing import Ends
 from raptor_jax.fit.search.curvature import Peaks, conditional_scales, is_heavy
-from raptor_jax.fit.search.peaks import Known, no_peaks, record
+from raptor_jax.fit.search.leads import Leads
+from raptor_jax.fit.search.peaks import Known, is_notable, no_peaks, record
 from raptor_jax.fit.search.screening import is_plain, with_coherent, with_screened
 from raptor_jax.fit.search.starts import climbing_starts, units
 
@@ -57,6 +58,8 @@ def search(
     effort, least = cheapness * sizes.effort, sizes.thrift * cheapness * settings.LEAST_CLIMBS
     most = max(effort * settings.MOST_CLIMBS, 4 * settings.LEAST_CLIMBS * cheapness)
 
+    leads = Leads(problem, streams.fold(key, 2**20))
+
     def one_round(survey: Survey) -> Survey:
         points, calls = _starts(problem, streams.fold(key, survey.num_rounds), survey)
         index = (survey.num_rounds - start.num_rounds) * count + slot[::-1]
@@ -66,21 +69,27 @@ def search(
         is_wide = (index >= given.shape[1]).sum() >= count // 4
         survey = survey._replace(cost=survey.cost + calls)
         num_plain = ((index >= given.shape[1]) & is_plain(problem)).sum(dtype=np.int32)
+        if xp is np:
+            places = np.flatnonzero(~is_plain(problem) & (index >= given.shape[1]))[::-1]
+            found = leads.take(len(places))
+            points[:, places[: len(found.T)]] = found
         survey = _climb_from(problem, known, survey, points, num_plain, is_wide)
         if xp is np:
             problem.watch.on_modes(int(survey.num_modes))
         return survey
 
     def is_promising(survey: Survey) -> Array:
-        num_modes = xp.minimum(survey.num_modes, settings.MOST_COUNTED_MODES)
+        num_modes = (survey.peaks.is_isolated & is_notable(problem, survey.peaks)).sum()
+        num_modes = xp.minimum(xp.maximum(num_modes, 1), settings.MOST_COUNTED_MODES)
         axes = min(problem.dimension, settings.MOST_COUNTED_AXES)
         crowding = settings.CLIMBS_PER_MODE * axes**2 * (2 * num_modes - 1) // 2
         lateness = settings.PATIENCE * (survey.num_rounds - num_given - survey.num_dry) * count
         # A dear density is searched less, unless its modes are many or keep coming.
-        thrift = xp.where(num_modes < settings.MOST_COUNTED_MODES, sizes.thrift, 1)
+        thrift = xp.where(survey.num_modes < settings.MOST_COUNTED_MODES, sizes.thrift, 1)
         wanted = xp.maximum(thrift * xp.maximum(crowding, settings.LEAST_CLIMBS), lateness)
         is_short = survey.num_dry * count < xp.maximum(effort * wanted, least)
-        return (survey.num_rounds < num_given) | is_short
+        has_leads = xp is np and leads.are_left(survey.peaks)
+        return (survey.num_rounds < num_given) | is_short | has_leads
 
     def has_time(survey: Survey) -> Array:
         is_late = problem.watch.is_late()
@@ -89,7 +98,7 @@ def search(
     end = while_loop(lambda x: is_promising(x) & has_time(x), one_round, start)
     is_full = (end.peaks.log_masses > -np.inf).sum() >= sizes.max_peaks
     is_cut = (end.num_dry < settings.LATE * end.num_rounds) | is_full | problem.watch.is_late()
-    return end._replace(is_exhausted=is_promising(end) & is_cut)
+    return end._replace(is_exhausted=is_promising(end) & is_cut, cost=end.cost + leads.cost)
 
 
 def _climb_from(

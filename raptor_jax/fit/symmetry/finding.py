@@ -35,12 +35,11 @@ def candidates(tester: Tester, key: Array, layout: Layout) -> list[Exchange]:
     """They hold at random points, may make separate copies, and move different coordinates."""
     d = layout.size
     steps = _STEP * np.eye(d)
-    values = tester.values(np.hstack([steps, -steps, np.zeros((d, 1))]))
-    responses, level = values[:-1].reshape(2, d), values[-1]
+    responses = tester.values(np.stack([steps, -steps]))
     classes = _alike(responses, tester.slack(responses))
     is_even = abs(responses[0] - responses[1]) <= tester.slack(responses[0])
     finder = _Finder(tester, key, layout, classes)
-    finder.exchanges(_coupled(tester, classes, responses[0], level))
+    finder.exchanges(_coupled(tester, classes, d))
     finder.signs(np.flatnonzero(is_even))
     return finder.found
 
@@ -51,7 +50,7 @@ def _alike(responses: Float[Array, "2 d"], slack: Array) -> list[Int[Array, " K"
     return [np.flatnonzero(firsts == first) for first in np.unique(firsts)]
 
 
-def _coupled(tester: Tester, classes: list[Array], responses: Array, level: float) -> list[Array]:
+def _coupled(tester: Tester, classes: list[Array], dimension: int) -> list[Array]:
     """Blocks that are independent given the rest have a highest point at which all are equal.
 
     The largest classes come first, since part of a simplex may be a class one smaller.
@@ -59,11 +58,13 @@ def _coupled(tester: Tester, classes: list[Array], responses: Array, level: floa
     classes = [rows for rows in classes if 1 < len(rows) <= _MOST_BLOCKS]
     if not classes:
         return []
-    points = np.zeros((len(responses), len(classes)))
+    # Not at the origin, where equal rates would hide a change point.
+    points = np.tile(_STEP * (_spread(dimension)[:, None] - 0.5), (4, 1, len(classes)))
     for index, rows in enumerate(classes):
-        points[rows[:2], index] = _STEP
-    gaps = tester.values(points) + level - [responses[rows[:2]].sum() for rows in classes]
-    classes = list(itertools.compress(classes, abs(gaps) > tester.slack(level) / 4))
+        points[:, rows[:2], index] += _STEP * np.array([[0, 0], [1, 1], [0, 1], [1, 0]])
+    values = tester.values(points)
+    gaps = values[:2].sum(0) - values[2:].sum(0)
+    classes = list(itertools.compress(classes, ~(abs(gaps) <= tester.slack(values[0]) / 4)))
     sizes = [len(rows) for rows in classes]
     order = sorted(range(len(sizes)), key=lambda i: (sizes[:i].count(sizes[i]), -sizes[i]))
     return [classes[index] for index in order]
