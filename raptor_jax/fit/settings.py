@@ -42,6 +42,7 @@ COARSE_SCAN, RUGGED = 128, 4  # points along a coordinate, and so many maxima as
 FINE_SCANS = (
     64  # times as many points, shared by those coordinates: the calls of a short climb each
 )
+SCANNED_PEAKS = 8  # a scan shows a signal only if the coordinates that it holds nearly suit it
 SCAN_REACH = 3  # points on each side of a maximum, among which its valleys lie
 MOST_SCANNED = 64  # coordinates; with more, the coarse scans cost as much as the climbs
 

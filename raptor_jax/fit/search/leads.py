@@ -18,21 +18,33 @@ from raptor_jax.fit.search.starts import climbing_starts
 
 
 class Leads:
-    """On the host. Each peak that is for a time the heaviest is scanned, while any is rugged."""
+    """On the host. While the heaviest peak is rugged, the heaviest few are scanned, one a round."""
 
     def __init__(self, problem: Problem, key: Array) -> None:
         self._problem, self._key, self.cost = problem, key, 0
         self._is_rugged, self._height = problem.dimension <= settings.MOST_SCANNED, -np.inf
         self._images = self._maxima = np.zeros((problem.dimension, 0))
-        self._mirrored = set[bytes]()
+        self._mirrored, self._rank = set[bytes](), 0
 
     def are_left(self, peaks: Peaks) -> bool:
         if self._problem.watch.is_late():
             return False
-        if self._is_rugged and peaks.log_masses[0] > self._height + settings.DIP:
-            self._height, self._key = peaks.log_masses[0], streams.fold(self._key, 0)
-            self._maxima, calls = _scanned(self._problem, self._key, peaks.points[0])
-            self._is_rugged, self.cost = bool(self._maxima.size), self.cost + calls
+        if peaks.log_masses[0] > self._height + settings.DIP:
+            self._height, self._rank = peaks.log_masses[0], 0
+        most = np.clip(self._problem.dimension - settings.ROOMY_AXES, 1, settings.SCANNED_PEAKS)
+        if (
+            self._is_rugged
+            and not self._maxima.size
+            and self._rank < most
+            and self._height > -np.inf
+        ):
+            top = peaks.points[self._rank % np.isfinite(peaks.log_masses).sum()]
+            self._key, self._rank = streams.fold(self._key, 0), self._rank + 1
+            self._maxima, calls = _scanned(self._problem, self._key, top)
+            self._is_rugged, self.cost = (
+                bool(self._maxima.size) or self._rank > 1,
+                self.cost + calls,
+            )
         if self._problem.images is not None:
             is_new = [top.tobytes() not in self._mirrored for top in peaks.points]
             tops = peaks.points[peaks.is_isolated & is_notable(self._problem, peaks) & is_new]
