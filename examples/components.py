@@ -27,7 +27,10 @@ CURVES = 30  # draws that are plotted
 def read_numbers(path: Path) -> np.ndarray:
     contents = path.read_bytes()
     text = contents.decode("utf-16" if contents[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
-    lines = [(n, x.partition("#")[0].strip('"; \t')) for n, x in enumerate(text.splitlines(), 1)]
+    lines = [
+        (n, x.partition("# ")[0].rstrip(",;").strip('" \t'))
+        for n, x in enumerate(text.splitlines(), 1)
+    ]
     numbers = []
     for index, (line, cell) in enumerate((n, x) for n, x in lines if x):
         try:

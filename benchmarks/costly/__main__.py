@@ -21,7 +21,7 @@ THOUSANDS = {
     "log_gamma_10": [16, 32, 64],
     "rosenbrock_10": [32, 64, 128, 256],
     **{name: [4, 8, 16, 32, 64] for name in GENERATED},
-    "generated": [8, 32],
+    "generated": [32, 100],
 }
 """Our budgets. The family "generated" is judged for its honesty alone, one member a seed."""
 HELD_OUT = 4000

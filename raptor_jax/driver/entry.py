@@ -44,8 +44,8 @@ def sample(
 ) -> Result:
     """Find the modes of a density, weigh them, and draw from it.
 
-    Warm-up searches for modes, fits a mixture to them and tunes `jumping_raptor`. It then freezes,
-    and independent chains make the draws. Any reason not to trust them is issued as an
+    Warm-up looks for symmetries and modes, fits an approximation, and tunes the moves. It then
+    freezes, and independent chains make the draws. Any reason not to trust them is issued as an
     `rj.SamplingWarning`. A mode whose basin no start touches cannot be found: pass it in `starts`.
 
     Any one of `position`, finite `bounds`, `starts` and `prior` is enough. The call works under

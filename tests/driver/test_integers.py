@@ -131,3 +131,12 @@ def test_indicators_that_interact_are_not_summed_out():
 def test_an_integer_without_bounds_or_a_discrete_prior_is_refused(given, cause):
     with pytest.raises(ValueError, match=cause):
         rj.sample(0, logdensity_fn, **given)
+
+
+def test_the_evidence_has_its_gradient():
+    def log_z(tilt):
+        return rj.sample(0, logdensity_fn, args=(tilt,), **PLAIN).log_evidence().value
+
+    shares = special.softmax(0.4 * VALUES)
+    error = (shares @ VALUES**2 - (shares @ VALUES) ** 2) ** 0.5 / 4096**0.5  # of its fewest draws
+    assert abs(jax.grad(log_z)(0.4) - shares @ VALUES) < LIMIT * error

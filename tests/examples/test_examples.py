@@ -139,7 +139,9 @@ def test_the_number_of_components_is_chosen_by_evidences_that_match_quadrature(t
     assert (tmp_path / "plot.png").stat().st_size > 0
 
 
-@pytest.mark.parametrize("text", ["1,5\n2\n3", "1\nNA\n2", "1\n2 3", "x\n1\nnan", "4\n4", ""])
+@pytest.mark.parametrize(
+    "text", ["1,5\n2\n3", "1\nNA\n2", "1\n2 3", "1\n2\n#N/A", "x\n1\nnan", "4\n4", ""]
+)
 def test_a_file_that_is_not_one_column_of_numbers_is_refused(text, tmp_path):
     (tmp_path / "data").write_text(text)
     with pytest.raises(ValueError, match="number"):

@@ -21,6 +21,7 @@ _FINER, _BULK, _MOST_SPIKES = 16, 3, 16  # times as many knots, within so many u
 _BEND, _DEPTH = 2e-4, 200  # a line between knots is then within 5e-5, down to so far below the top
 _HALVINGS, _MOST_NUMBERS = 24, 2**24
 _MISS = 0.02  # in log density
+_CREST = 0.15  # a parabola's is an eighth
 
 
 class QuantileTable(NamedTuple):
@@ -33,6 +34,8 @@ class QuantileTable(NamedTuple):
     heights: Float[Array, "knot ..."]
     places: Float[Array, " knot"] | None = None
     """Of the knots, if they are not even. The table is then linear between them."""
+    crest: float = 0.0
+    """How far a top may rise above its knots, in their second differences."""
 
     def logdensity(self, x: Array) -> Array:
         """Of each variable."""
@@ -52,11 +55,11 @@ class QuantileTable(NamedTuple):
         steps = np.arange(-1, 3).reshape(-1, *[1] * place.ndim)
         near = jnp.take_along_axis(self.heights, knot.astype(np.int32)[None] + last + steps, 0)
         (a, b, c, d), t = near.astype(place.dtype), place - knot
-        bends = (2 - t) * (a - b + (c - b)) + (1 + t) * (b - c + (d - c))
+        left, right = a - b + (c - b), b - c + (d - c)
+        bends = (2 - t) * left + (1 + t) * right
         # Beside a step or a steep fall a cubic would overshoot.
-        value = jnp.clip(
-            b + t * (c - b - (1 - t) * bends / 6), jnp.minimum(b, c), jnp.maximum(b, c)
-        )
+        top = jnp.maximum(b, c) - self.crest * jnp.clip(jnp.maximum(left, right), -1, 0)
+        value = jnp.clip(b + t * (c - b - (1 - t) * bends / 6), jnp.minimum(b, c), top)
         return jnp.where((abs(place) < last - 2) & (value > _NOTHING / 2), value, -jnp.inf)
 
     def at(self, places: Float[Array, " n"]) -> Float[Array, "n ..."]:
@@ -92,6 +95,7 @@ def refined(table: QuantileTable, logpdf: Function, cdf: Function | None) -> Qua
 
     Lost mass is looked for on a finer grid, and then where the `cdf` says that it is.
     """
+    table = table._replace(crest=_CREST)
     if np.max(abs(table.masses()[1].sum(0) - 1)) < _LOST or table.heights.size > _MOST_NUMBERS / 8:
         return table
 
