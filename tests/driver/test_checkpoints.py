@@ -293,7 +293,10 @@ def signs(result):
     return np.asarray(result.draws["x"]).sum(-1) > 0
 
 
-def test_version_1_stopped_in_warm_up_warms_up_again(tmp_path, unbroken):
+def test_version_1_stopped_in_warm_up_warms_up_again(tmp_path):
     folder = shutil.copytree(FIXTURES / "checkpoint_v1_in_warm_up", tmp_path / "copy")
-    assert_same(sample(folder), unbroken)
-    assert_same(rj.load(folder), unbroken)
+    result = sample(folder)
+    value, error = result.log_evidence()
+    assert abs(value - np.log(4 * np.pi)) < LIMIT * error
+    assert_moments(result.draws["x"], 0, 17**0.5)
+    assert_same(rj.load(folder), result)

@@ -23,7 +23,7 @@ TAIL = 0.01
 _DRAWS = 4096  # that stand for a NumPyro distribution, which may have no quantile function
 _SLACK = 1e-6  # of the mass, that bounds may cut off: users round them
 _MASS_SLACK = 0.02  # a table's sum is this rough beside a spike or a step
-_LONGEST_TAILS = 100  # from one `TAIL` to the other, in quartile ranges: a Cauchy's is 32
+_LONG_TAILS, _LONGEST_TAILS = 10, 100  # from one `TAIL` to the other, in quartile ranges: a Cauchy's is 32
 _LEVELS = TAIL, 0.25, 0.5, 0.75, 1 - TAIL
 
 
@@ -231,7 +231,10 @@ def _from_scipy(
         quantiles = np.stack([lower + level * (upper - lower) for level in (TAIL, 1 - TAIL)])
     elif _is_vague(levels, lower, upper, how):
         return _opened(name, node.logpdf, lower, upper, levels), lost
-    table = tabulate(node.logpdf, lower, upper, quantiles)
+    # One long tail would draw the close knots away from the bulk.
+    is_long = levels[-1] - levels[0] > _LONG_TAILS * (levels[3] - levels[1])
+    is_long &= (lower == -np.inf) & (upper == np.inf) & (not how.is_older)
+    table = tabulate(node.logpdf, lower, upper, np.where(is_long, levels[1:4:2], quantiles))
     if not how.is_older:
         table = refined(table, node.logpdf, node.cdf)
         _check_mass(name, table.masses()[1].sum(0))
