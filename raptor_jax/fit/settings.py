@@ -24,7 +24,7 @@ KEPT_SIZE = 0.5  # the share of the effective size that a stage keeps, as is usu
 
 # The search. It ends after a stretch of climbs that find nothing new.
 LEAST_CLIMBS, MOST_CLIMBS = 256, 16384  # the shortest such stretch, and the longest search
-CLIMBS_PER_MODE = 8  # times d^2: basins shrink with dimension, and modes come in company
+FEW_AXES = 4  # in so few dimensions, few basins are small
 MOST_COUNTED_AXES, MOST_COUNTED_MODES = 10, 5  # beyond these, longer searches seldom find more
 PATIENCE = 2  # a late find suggests a later one: wait this many times as long again
 LATE = 0.25  # a find in this last share of the longest search means that it was cut short
@@ -410,7 +410,7 @@ class Sizes:
 
     def screening_steps(self, num_peaks: int) -> int:
         """In few dimensions, few basins are small, and plain starts find them sooner."""
-        is_worthwhile = self.is_screened and self.effort > 0.1 and self.dimension > 4
+        is_worthwhile = self.is_screened and self.effort > 0.1 and self.dimension > FEW_AXES
         share = 1 if self.is_traced else min(SCREENED_ENTRIES / (num_peaks * self.dimension**2), 1)
         steps = share * self.thrift * min(self.dimension**2 // 2, SCREENING_STEPS)
         return math.ceil(steps) * (is_worthwhile and self.dimension <= DENSE_DIMENSION)
@@ -449,6 +449,14 @@ class Sizes:
     def draw_work(self) -> float:
         """The most calls between two kept draws."""
         return max(32 * self.effort, 1) * self.thrift
+
+
+def climbs_per_mode(dimension: int) -> int:
+    """That must find nothing new: basins shrink with dimension, and modes come in company.
+
+    Three times as many have found no more in 19 to 25 dimensions.
+    """
+    return 8 * dimension**2 if dimension <= FEW_AXES else 1200
 
 
 def num_seeds(dimension: int) -> int:

@@ -81,8 +81,7 @@ def search(
     def is_promising(survey: Survey) -> Array:
         num_modes = (survey.peaks.is_isolated & is_notable(problem, survey.peaks)).sum()
         num_modes = xp.minimum(xp.maximum(num_modes, 1), settings.MOST_COUNTED_MODES)
-        axes = min(problem.dimension, settings.MOST_COUNTED_AXES)
-        crowding = settings.CLIMBS_PER_MODE * axes**2 * (2 * num_modes - 1) // 2
+        crowding = settings.climbs_per_mode(problem.dimension) * (2 * num_modes - 1) // 2
         lateness = settings.PATIENCE * (survey.num_rounds - num_given - survey.num_dry) * count
         # A dear density is searched less, unless its modes are many or keep coming.
         thrift = xp.where(survey.num_modes < settings.MOST_COUNTED_MODES, sizes.thrift, 1)
