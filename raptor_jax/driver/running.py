@@ -12,7 +12,8 @@ from raptor_jax.draw.records import num_bytes
 from raptor_jax.driver.budgeted import points_for
 from raptor_jax.driver.called_back import run_called_back
 from raptor_jax.driver.checkpoints.reading import is_weighted_run
-from raptor_jax.driver.discrete import with_integers_treated
+from raptor_jax.driver.checkpoints.writing import discard
+from raptor_jax.driver.discrete import has_false_sum, with_integers_treated
 from raptor_jax.driver.symmetric import run_chains
 from raptor_jax.driver.traced import run_traced
 from raptor_jax.driver.warming import with_warm_start
@@ -38,9 +39,13 @@ def run(key: Any, target: Target, options: Options) -> Result:
     """Warnings point to the caller's caller."""
     job = Job.of(key, target, options)
     _refuse_conflicts(job)
-    job = with_warm_start(with_integers_treated(job))
+    return _result(job, may_sum=True, depth=4)
+
+
+def _result(given: Job, may_sum: bool, depth: int) -> Result:
+    job = with_warm_start(with_integers_treated(given, may_sum))
     target, original = rehearsed(job.target), job.target.density.original
-    cap, reserved = options.max_evaluations, 0
+    cap, reserved = job.options.max_evaluations, 0
     if cap is not None and original is not None:
         reserved = is_differentiated(original.data).astype(np.int32) * reserved_calls(cap)
         reserved = reserved if job.is_traced else int(reserved)
@@ -49,9 +54,13 @@ def run(key: Any, target: Target, options: Options) -> Result:
     if job.is_traced:
         result, nodes = run_called_back(job, left, has_nodes) if cap else run_traced(job, has_nodes)
     else:
-        result, nodes = (_timed if options.max_seconds else _on_host)(job, left, has_nodes)
+        result, nodes = (_timed if job.options.max_seconds else _on_host)(job, left, has_nodes)
+        if has_false_sum(given, result):
+            discard(job)
+            spent = given.target.spending(int(result.num_evaluations))
+            return _result(dataclasses.replace(given, target=spent), False, depth + 1)
         for sentence in result.warnings:
-            warnings.warn(sentence, SamplingWarning, stacklevel=3)
+            warnings.warn(sentence, SamplingWarning, stacklevel=depth)
 
     if original is not None and nodes is not None:
         result = dataclasses.replace(result, num_evaluations=result.num_evaluations + reserved)

@@ -173,7 +173,7 @@ def rehearsed(target: Target) -> Target:
         warnings.warn(
             "The model's data and log likelihood cannot be traced for ArviZ, so to_arviz will have "
             f"the draws alone: {error!r:.300}",
-            stacklevel=4,
+            stacklevel=5,
         )
         variables = variables._replace(describe=lambda _: Description())
     return dataclasses.replace(target, variables=variables)

@@ -9,6 +9,7 @@ from scipy import special, stats
 
 import raptor_jax as rj
 from benchmarks.structure.discrete import spike_and_slab
+from raptor_jax.target.priors import read_prior_domain
 
 OPTIONS = {"num_draws": 128, "progress": False}
 VALUES = np.arange(-2, 4)
@@ -140,3 +141,32 @@ def test_the_evidence_has_its_gradient():
     shares = special.softmax(0.4 * VALUES)
     error = (shares @ VALUES**2 - (shares @ VALUES) ** 2) ** 0.5 / 4096**0.5  # of its fewest draws
     assert abs(jax.grad(log_z)(0.4) - shares @ VALUES) < LIMIT * error
+
+
+def test_a_coupling_that_shows_only_at_the_draws_is_not_summed_out():
+    def log_likelihood(x):
+        first, second = x["on"]
+        return -((x["level"] - 3) ** 2) / 2e-6 + 2 * (first == second) * (
+            abs(x["level"] - 3) < 0.01
+        )
+
+    prior = {"level": stats.norm(), "on": stats.bernoulli([0.5, 0.5])}
+    result = rj.sample(0, log_likelihood, prior=prior, **OPTIONS)
+    exact = stats.norm.logpdf(3) + np.log((2e-6 * np.pi) ** 0.5 * (1 + np.e**2) / 2)
+    assert_evidence(result, exact)
+    assert_mean(np.diff(result.draws["on"]) == 0, special.expit(2))
+
+
+def test_a_checkpoint_refuses_other_bounds_on_a_summed_integer(tmp_path):
+    rj.sample(0, logdensity_fn, **PLAIN, checkpoint=tmp_path)
+    with pytest.raises(ValueError, match="different bounds"):
+        rj.sample(
+            0, logdensity_fn, **PLAIN | {"bounds": ({"k": -2}, {"k": 5})}, checkpoint=tmp_path
+        )
+
+
+@pytest.mark.parametrize("prior", [stats.randint(0, 20_000), stats.geom(1e-4)])
+def test_a_wide_prior_keeps_the_ends_of_its_support(prior):
+    read = read_prior_domain({"k": prior}, None, None, None, None).prior
+    values = np.array([1.0, 2.0, 19_999.0])
+    np.testing.assert_allclose(read.on_host({"k": values})[1], prior.logpmf(values), 1e-6)

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 from monte_carlo import LIMIT, assert_mean, assert_moments
 from quick_compilation import quick_compilation  # noqa: F401
-from scipy import special
+from scipy import special, stats
 
 import raptor_jax as rj
 
@@ -160,3 +160,18 @@ def test_two_signals_with_narrow_periods_are_found_in_both_orders():
     heights = (data - first) @ second.T - ((data - first) ** 2).sum(1)[:, None] / 2
     assert_evidence(result, special.logsumexp(heights - (second**2).sum(1) / 2, b=2 * 5e-5**2))
     assert_mean(result.draws[..., 0] < 1, 0.5)
+
+
+def test_labels_follow_their_components_and_an_aux_follows_or_is_dropped():
+    data = np.array([-6.1, -5.8, 0.1, 0.2, -0.3, 6.2], np.float32)
+
+    def log_likelihood(x):
+        aux = {"same": x["mean"], "first": x["mean"][0] ** 3}
+        return -((data - x["mean"][x["label"]]) ** 2).sum() / 0.5, aux
+
+    prior = {"mean": stats.norm(np.zeros(3), 5), "label": stats.randint(np.zeros(6, int), 3)}
+    one = rj.sample(0, log_likelihood, prior=prior, has_aux=True, **OPTIONS).folded()
+    assert one.aux["first"] is None
+    np.testing.assert_array_equal(one.aux["same"], one.draws["mean"])
+    named = np.take_along_axis(np.asarray(one.draws["mean"]), np.asarray(one.draws["label"]), 2)
+    assert abs(named - data).max() < 3 and np.std(one.draws["mean"], (0, 1)).max() < 0.6

@@ -66,8 +66,9 @@ def test_pymcs_own_workflow_runs_on_the_result_and_on_its_file(tmp_path):
                 own.to_arviz(), progressbar=False, random_seed=0
             )
             assert abs(predicted.posterior_predictive["y"].mean() - 120 / 6.01) < 0.05
-        assert model.rvs_to_initial_values[level] == 1.0
-        model.set_initval(level, None)  # with one, PyMC cannot compute its own
+    assert model.rvs_to_initial_values[level] == 1.0
+    with pm.Model():  # PyMC cannot compute its own with an initial value, or a nameless dimension
+        pm.Normal("y", pm.Normal("level"), 1, observed=np.full((3, 2), 20.0))
         theirs = pm.compute_log_likelihood(result.to_arviz(log_likelihood=False), progressbar=False)
     np.testing.assert_allclose(result.to_arviz().log_likelihood["y"], theirs.log_likelihood["y"])
     assert len(arviz.summary(result.to_arviz())) == 3 and arviz.loo(result.to_arviz()) is not None

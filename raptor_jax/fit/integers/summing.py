@@ -9,6 +9,7 @@ from raptor_jax.base import streams
 from raptor_jax.base.backend import Array
 from raptor_jax.fit.search.starts import spread_starts
 from raptor_jax.fit.testing import Tester
+from raptor_jax.space.bounds import Space
 from raptor_jax.space.integers import Treatment
 
 _FEW_VALUES = 16  # with more, the steps between them are small beside the whole
@@ -16,9 +17,8 @@ _MOST_PRICE = 1e7  # of a summed density: some milliseconds, so that a run takes
 _NUM_POINTS, _NUM_TRIALS = 4, 16  # of the other coordinates, and of the integers at each
 
 
-def few_valued(tester: Tester, is_integer: Array) -> Treatment:
+def few_valued(space: Space, is_integer: Array) -> Treatment:
     """With no treatment yet."""
-    space = tester.problem.space
     counts = np.where(space.is_box, space.upper - space.lower, 0)
     rows = np.flatnonzero(is_integer & (counts > 1) & (counts <= _FEW_VALUES))
     parts = np.array([rows, space.lower[rows] + 0.5, counts[rows]], int)
@@ -52,7 +52,19 @@ def summed(
     )
     found = found._replace(owners=owners(points[:, tried], found))
     tester.cost += len(tried) * (1 + counts.size * counts.max())
+    if not found.owners and not is_finite[best].all():
+        return None  # other values may have mass where the base has none
     return found if problem.price * found.num_calls <= _MOST_PRICE else None
+
+
+def holds(tester: Tester, key: Array, own: Treatment, points: Array) -> bool:
+    """At draws. Far from them, rounding may have hidden how the integers interact."""
+    base = np.subtract(own.base, own.lowest)
+    points = points[:, np.isfinite(_values(tester, own, points, base[:, None]))]
+    return all(
+        _is_additive(tester, streams.fold(key, index), own, points[:, [index]], base)
+        for index in range(0, len(points.T), len(points.T) // _NUM_POINTS or 1)
+    )
 
 
 def _values(tester: Tester, few: Treatment, points: Array, cells: Int[Array, "row n"]) -> Array:

@@ -38,9 +38,7 @@ def describe(
         copies = copies.transpose(0, 2, 1).astype(layout.dtype)
         draws, aux = job.target.presentation.split(job.aux(copies, 0 * copies[..., 0]))
         calls = copies[..., 0].size * job.target.has_aux
-        shown, is_lost = _followed(
-            (draws, aux), every, bool(job.target.presentation.treatment.base)
-        )
+        shown, is_lost = _followed(draws, aux, every, bool(job.target.presentation.treatment.base))
         count = len(jax.tree.leaves(draws))
         if is_lost[:count].any():
             return Symmetries(), calls
@@ -53,39 +51,46 @@ def describe(
 
 
 def _followed(
-    tree: Tree, exchanges: tuple[Exchange, ...], is_drawn: bool
+    draws: Tree, aux: Tree, exchanges: tuple[Exchange, ...], is_drawn: bool
 ) -> tuple[tuple[Exchange, ...], Array]:
-    """From its values at some points and their images. Also says which leaves do not follow.
+    """From their values at some points and their images. Also says which leaves do not follow.
 
-    If integers were summed out, then each point has its own draw of them.
+    If integers were summed out, then each point has its own draw of them. Such a leaf names the
+    blocks, or else stays as it is, unless it may have an entry for each block.
     """
-    leaves = jax.tree.leaves(tree)
+    leaves, count = jax.tree.leaves((draws, aux)), len(jax.tree.leaves(draws))
     if not leaves:
         return (), np.zeros(0, bool)
     owners = np.repeat(np.arange(len(leaves)), [math.prod(leaf.shape[2:]) for leaf in leaves])
-    is_whole = np.array([leaf.dtype.kind in "biu" for leaf in leaves])[owners] & is_drawn
-    rows = np.nan_to_num(as_rows(tree).astype(float), posinf=0, neginf=0)
+    drawn = [i for i, x in enumerate(leaves) if is_drawn and x.dtype.kind in "biu" and x.size]
+    rows = np.nan_to_num(as_rows(leaves).astype(float), posinf=0, neginf=0)
     before, *afters = rows.reshape(len(rows), len(leaves[0]), -1).swapaxes(0, 1)
     found, is_lost = [], np.array([leaf.dtype.kind == "c" for leaf in leaves])
     for exchange in exchanges:
         own, afters = afters[: len(exchange.swaps)], afters[len(exchange.swaps) :]
-        swaps, misses = zip(*(_matched(before, after, is_whole) for after in own), strict=True)
+        labels = {leaf: _labels(before, own, owners == leaf) for leaf in drawn}
+        exempt = [
+            i
+            for i in drawn
+            if labels[i] or (i < count and exchange.size not in leaves[i].shape[2:])
+        ]
+        pairs = (_matched(before, x, np.isin(owners, exempt), owners < count) for x in own)
+        swaps, misses = zip(*pairs, strict=True)
         is_lost[owners[np.any(misses, 0)]] = True
-        labels = [x for leaf in set(owners[is_whole]) for x in _labels(before, own, owners == leaf)]
-        found.append(Exchange(swaps, labels=tuple(sorted(labels))))
+        found.append(Exchange(swaps, labels=tuple(x for own in labels.values() for x in own)))
     return tuple(found), is_lost
 
 
-def _matched(before: Array, after: Array, is_whole: Array) -> tuple[Swap, Array]:
-    """Each row's source, sign and shift, and whether it has none."""
+def _matched(before: Array, after: Array, is_whole: Array, is_draw: Array) -> tuple[Swap, Array]:
+    """Each row's source, sign and shift, and whether it has none. An aux may repeat a draw."""
     count, old, new = len(before), *(x - x.mean(1, keepdims=True) for x in (before, after))
     slack = _MISS * np.linalg.norm(new, axis=1) + _MISS**2 * np.linalg.norm(after, axis=1) * 10
     misses, sources = np.linalg.norm(new - old, axis=1), np.arange(count)
     is_fixed = np.linalg.norm(after - before, axis=1) <= slack
     is_mirrored = ~is_fixed & ~is_whole & (np.linalg.norm(new + old, axis=1) <= slack)
     misses[is_mirrored], sources[is_mirrored] = 0, sources[is_mirrored] + count
-    moved = np.flatnonzero(~is_fixed & ~is_whole & ~is_mirrored)
-    if len(moved):
+    is_moved = ~is_fixed & ~is_whole & ~is_mirrored
+    for moved in filter(len, (np.flatnonzero(is_moved & x) for x in (is_draw, ~is_draw))):
         misses[moved], best = spatial.KDTree(np.vstack([old[moved], -old[moved]])).query(new[moved])
         sources[moved] = np.append(moved, moved + count)[best]
     signs, sources = np.where(sources < count, 1, -1), sources % count
@@ -96,8 +101,8 @@ def _matched(before: Array, after: Array, is_whole: Array) -> tuple[Swap, Array]
 
 def _labels(before: Array, afters: list[Array], is_own: Array) -> list[tuple[int, int]]:
     """A leaf of whole numbers names the blocks if its values follow them more often than not."""
-    old, first = before[is_own], int(before[is_own].min())
-    if old.max() - first != len(afters):
+    old, every = before[is_own], np.stack([before, *afters])[:, is_own]
+    if every.max() - (first := int(every.min())) != len(afters):
         return []
     votes = 0
     for number, new in enumerate((after[is_own] for after in afters), first):

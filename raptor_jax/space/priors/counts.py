@@ -24,6 +24,10 @@ class CountTable(NamedTuple):
     def of(cls, logpmf: Callable, centre: Array, lower: Array, upper: Array) -> "CountTable":
         far = np.geomspace(_NEAR, np.iinfo(np.int32).max, _FAR_KNOTS).round()
         offsets = np.concatenate([-far, np.arange(-_NEAR, _NEAR), far])
+        ends = np.unique(
+            [np.ravel(np.broadcast_to(x - centre, np.shape(centre))) for x in (lower, upper)]
+        )
+        offsets = np.append(offsets, ends[np.isfinite(ends), None] + [-1, 0, 1])
         offsets = np.unique(offsets.clip(np.min(lower - centre) - 1, np.max(upper - centre) + 1))
         heights = logpmf(centre + offsets.reshape(-1, *[1] * np.ndim(centre)))
         return cls(centre, offsets, np.where(heights > _NOTHING, heights, _NOTHING))

@@ -23,7 +23,10 @@ TAIL = 0.01
 _DRAWS = 4096  # that stand for a NumPyro distribution, which may have no quantile function
 _SLACK = 1e-6  # of the mass, that bounds may cut off: users round them
 _MASS_SLACK = 0.02  # a table's sum is this rough beside a spike or a step
-_LONG_TAILS, _LONGEST_TAILS = 10, 100  # from one `TAIL` to the other, in quartile ranges: a Cauchy's is 32
+_LONG_TAILS, _LONGEST_TAILS = (
+    10,
+    100,
+)  # from one `TAIL` to the other, in quartile ranges: a Cauchy's is 32
 _LEVELS = TAIL, 0.25, 0.5, 0.75, 1 - TAIL
 
 

@@ -14,7 +14,7 @@ _PASSING = "add", "add_any", "reduce_sum", "convert_element_type"
 
 
 def terms_of(function: Callable[[Array], Array], point: Array) -> Float[Array, " term"]:
-    """A guess, which the caller must test: of a choice's branches, it takes the longer."""
+    """They add up to its value."""
     closed = jax.make_jaxpr(function)(point)
     return _within(closed, 0, [point], lambda _: point).astype(point.dtype)
 
@@ -53,7 +53,10 @@ def _within(
         if name == "div":
             return terms(own[0]) / value(own[1])
         if name == "select_n":
-            return max(map(terms, own[1:]), key=len)
+            cases = [terms(case).astype(atom.aval.dtype) for case in own[1:]]
+            size = max(map(len, cases))
+            padded = (jnp.pad(case, (0, size - len(case))) for case in cases)
+            return jax.lax.select_n(value(own[0]), *padded)
         return jnp.ravel(value(atom))
 
     return terms(jaxpr.outvars[output])
