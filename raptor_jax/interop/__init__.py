@@ -1,1 +1,1 @@
-"""Adapters for other JAX libraries. Import the one you need: `blackjax` or `numpyro`."""
+"""Adapters for other libraries. Import one: `numpyro`, `pymc`, `bilby` or `blackjax`."""
