@@ -15,7 +15,7 @@ import numpy as np
 
 import raptor_jax as rj
 from benchmarks import workers
-from benchmarks.structure import discrete, mixtures, published
+from benchmarks.structure import discrete, mixtures, periods, published
 from benchmarks.structure.problem import Problem
 from benchmarks.tables import failures, table
 
@@ -35,6 +35,7 @@ PROBLEMS: dict[str, Callable[[], Problem]] = {
     "binomial_size": discrete.binomial_size,
     "model_choice": discrete.model_choice,
     "spike_and_slab_30": discrete.spike_and_slab,
+    "unknown_period": periods.unknown_period,
     **{
         f"factors_{k}{'_free' * is_free}": functools.partial(published.factors, k, is_free)
         for k, is_free in itertools.product((1, 2, 3), (False, True))

@@ -1,4 +1,4 @@
-"""Frozen chains, sent from the host a group of chunks at a time."""
+"""Frozen chains, sent from the host a group of chunks at a time, or resampled in their place."""
 
 import math
 import time
@@ -9,7 +9,7 @@ import numpy as np
 
 from raptor_jax.base import streams
 from raptor_jax.base.backend import take
-from raptor_jax.draw import pacing, records
+from raptor_jax.draw import pacing, records, resampled
 from raptor_jax.draw.records import ChainRun
 from raptor_jax.draw.stores import Store
 from raptor_jax.draw.unfolding import refolded, unfolded
@@ -72,7 +72,38 @@ class _Sender:
                 self.state = self.state._replace(adaptation=devices.place(mesh, transport))
                 self.course = self.course._replace(stride=stride)
                 self.chunk_seconds = self.chunk_seconds and self.chunk_seconds * pace.calls / calls
+        elif not self.host.job.setup.is_blocked:  # an accelerator's chains outrun the host's points
+            trial = resampled.trial_length(self.host.job)
+            if trial < options.num_draws and self.draw_until(trial):
+                self.resample_after(trial)
         self.draw_until(options.num_draws)
+
+    def resample_after(self, trial: int) -> None:
+        """Until the end, a hole, or too little time. Chains that have taken over keep on."""
+        host, store, job, frozen = self.host, self.store, self.host.job, self.store.frozen
+        assert frozen is not None
+        steps = streams.as_float(store.state.iteration, float)
+        if steps - streams.as_float(frozen.state.iteration, float) > trial * int(
+            self.course.stride
+        ):
+            return
+        ratios = np.array(store.so_far().log_ratio[:, :trial], float)
+        per_draw = resampled.points_per_draw(frozen, ratios, job.options.thin)
+        if not (per_draw := float(devices.from_first_process(job.mesh, np.array(per_draw)))):
+            return
+        resampler = resampled.Resampler(host, frozen, per_draw)
+        while store.num_draws < job.options.num_draws:
+            span, began = resampler.span(store.num_draws), time.perf_counter()
+            if self.chunks_in_time(store.num_draws) < len(span) / CHUNK:
+                break
+            block, totals = resampler.block(span)
+            if block is None:
+                store.totals = records.added(store.totals, totals)
+                break
+            _file_block(host, store, block, span, totals)
+            self.chunk_seconds = (time.perf_counter() - began) * CHUNK / len(span)
+        if trial < store.num_draws < job.options.num_draws:
+            self.state = devices.place(job.mesh, _first_state(host, store))
 
     def draw_until(self, end: int) -> bool:
         """Whether there was time for that many."""
@@ -97,11 +128,14 @@ class _Sender:
         wanted = max(-((num_done - end) // CHUNK), 0)
         if self.chunk_seconds is None:
             return min(wanted, 1)
-        closing = _SECONDS_A_BYTE * self.chunk_bytes
-        left = self.host.job.options.clock.left(END) - closing * num_done / CHUNK
         most = min(math.ceil(_GROUP_SECONDS / self.chunk_seconds), _GROUP_BYTES // self.chunk_bytes)
         most = max(most, 1) if self.is_overlapped else 1
-        return max(int(min(wanted, most, left / (self.chunk_seconds + closing))), 0)
+        return max(int(min(wanted, most, self.chunks_in_time(num_done))), 0)
+
+    def chunks_in_time(self, num_done: int) -> float:
+        closing = _SECONDS_A_BYTE * self.chunk_bytes
+        left = self.host.job.options.clock.left(END) - closing * num_done / CHUNK
+        return left / ((self.chunk_seconds or 0) + closing)
 
     def run_group(self, state: State, course: Course, count: int) -> tuple[State, list, float]:
         began, outputs = time.perf_counter(), []
@@ -132,13 +166,32 @@ def _symmetry(host: Host) -> tuple[tuple[Exchange, ...], Space]:
 def _file(host: Host, store: Store, outputs: list[tuple], stride: np.ndarray) -> None:
     chunks = [packed.unpack() for _, packed, _ in outputs]
     kept = [records.keep(chunk, x[2], x[1].aux) for chunk, x in zip(chunks, outputs, strict=True)]
-    for index, own in enumerate(kept):
-        key = streams.fold(streams.fold(host.job.key, 102), store.num_draws // CHUNK + index)
-        kept[index] = own._replace(position=unfolded(key, *_symmetry(host), own.position))
-    for (moved, *_), chunk, own in zip(outputs, chunks, _with_aux(host, kept), strict=True):
+    for (moved, *_), chunk, own in zip(outputs, chunks, _finished(host, store, kept), strict=True):
         moved = *moved[:2], chunk.logdensity[:, -1]
         store.append(own, moved, records.add_chunk(store.totals, chunk, stride, host.job))
     host.progress.sampled(store.num_draws)
+
+
+def _file_block(
+    host: Host, store: Store, block: resampled.Block, span: range, totals: records.Totals
+) -> None:
+    """All of it, so that a longer run need not make it again. Its first chunk pays for all."""
+    starts = range(store.num_draws - span.start, len(span), CHUNK)
+    parts = [take(block, np.s_[:, start : start + CHUNK]) for start in starts]
+    totals = totals._replace(cost=totals.cost + block.values.size * records.aux_calls(host.job))
+    totals = records.added(store.totals, totals) if store.num_draws == span.start else store.totals
+    for part, own in zip(parts, _finished(host, store, [x.kept for x in parts]), strict=True):
+        moved = store.state.iteration, part.free[:, -1], part.values[:, -1]
+        store.append(own, moved, totals)
+    host.progress.sampled(store.num_draws)
+
+
+def _finished(host: Host, store: Store, kept: list[records.Kept]) -> list[records.Kept]:
+    """The store's next chunks, with each draw in a copy of its own, and with its aux."""
+    for index, own in enumerate(kept):
+        key = streams.fold(streams.fold(host.job.key, 102), store.num_draws // CHUNK + index)
+        kept[index] = own._replace(position=unfolded(key, *_symmetry(host), own.position))
+    return _with_aux(host, kept)
 
 
 def _with_aux(host: Host, kept: list[records.Kept]) -> list[records.Kept]:

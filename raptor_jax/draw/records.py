@@ -68,11 +68,21 @@ def first_totals(frozen: Frozen) -> Totals:
     return Totals(frozen.cost, zero, zero, frozen.state.position[0])
 
 
+def aux_calls(job: Job) -> int:
+    """For each draw."""
+    return int(job.target.has_aux and not job.target.carries_aux)
+
+
+def added(totals: Totals, more: Totals) -> Totals:
+    counts = (old + new for old, new in zip(totals[:3], more[:3], strict=True))
+    fault = more.fault.astype(totals.fault.dtype)
+    return Totals._make([*counts, fault if more.num_nan + more.num_infinite else totals.fault])
+
+
 def add_chunk(totals: Totals, chunk: Chunk, stride: Array, job: Job) -> Totals:
-    is_called_again = job.target.has_aux and not job.target.carries_aux
     xp, tally = namespace(chunk), chunk.tally
     extra, nan, infinite = (part.astype(totals.cost.dtype).sum() for part in tally[:3])
-    cost = float(CHUNK * len(tally.fault)) * (stride + int(is_called_again))
+    cost = float(CHUNK * len(tally.fault)) * (stride + aux_calls(job))
     cost += extra
     example = tally.fault[(tally.num_nan + tally.num_infinite).argmax()]
     return Totals(

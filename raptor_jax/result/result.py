@@ -96,7 +96,8 @@ class Result:
         logdensity: `logdensity_fn` at each draw; with a prior, that is the log likelihood.
         aux: with `has_aux`, the second output at each draw.
         mode: each draw's mode, as an index into `modes()`.
-        is_accepted: whether the last proposal before each draw was accepted.
+        is_accepted: whether the last proposal before each draw was accepted, or whether a resampled
+            draw is not a copy of the one before.
         mixture: the frozen mixture. It lives on the flat unconstrained scale: see `constrain`.
         num_evaluations: the density calls, warm-up included, with a gradient counted as three.
     """
