@@ -28,6 +28,7 @@ from raptor_jax.target.waiting import fetch, in_background
 # After the first, chunks are sent in groups, and the host waits once for each. A group takes as
 # long as a progress bar or Ctrl-C may wait, or holds so many bytes.
 _GROUP_SECONDS, _GROUP_BYTES = 0.5, 2**26
+_LAST_COMPILATION = 0.75  # of max_seconds: the points' program is a small part of a first call
 _SECONDS_A_BYTE = 6e-9  # of the draws, to work out their figures once the last is made
 
 
@@ -86,6 +87,8 @@ class _Sender:
         if steps - streams.as_float(frozen.state.iteration, float) > trial * int(
             self.course.stride
         ):
+            return
+        if job.options.clock.left(_LAST_COMPILATION) < 0:
             return
         ratios = np.array(store.so_far().log_ratio[:, :trial], float)
         per_draw = resampled.points_per_draw(frozen, ratios, job.options.thin)

@@ -24,7 +24,7 @@ from raptor_jax.engine.hosting import Host
 from raptor_jax.engine.job import Job
 from raptor_jax.fit import settings, tuning
 from raptor_jax.fit.outcome import Frozen
-from raptor_jax.mixture.even import curve_order, even_draws
+from raptor_jax.mixture.even import EvenDraws, curve_order, even_draws
 from raptor_jax.mixture.student import StudentMixture
 from raptor_jax.samplers.frozen import CHUNK, NEAR
 from raptor_jax.samplers.jumping import proposal_weights
@@ -37,7 +37,7 @@ _MOST_COPIES = 32  # a point that is due more lies in a hole, which chains must 
 _MARGIN = 2  # points for each that would just make up the misfit: most are then kept at most once
 _BLOCK_DRAWS = 2**15  # of a cheap density: larger blocks are more even, and waste more of the last
 _BLOCK_NUMBERS = 2**22  # in a block's points, which are held in several forms
-_PIECE = 2048  # draws whose terms for every component stay in the cache
+_BATCHES = 16  # populations in a run of the program, since starting one takes as long as a few
 
 
 class Block(NamedTuple):
@@ -74,22 +74,21 @@ class Resampler:
     def __init__(self, host: Host, frozen: Frozen, per_draw: float) -> None:
         self._host, self._job, self._per_draw = host, host.job, per_draw
         mixture, own = cast((frozen.state.mixture, frozen.state.adaptation.tuning), np.float64)
-        rows = np.flatnonzero(mixture.weights)
-        mixture = take(mixture._replace(weights=proposal_weights(mixture.weights)), rows)
+        mixture = mixture._replace(weights=proposal_weights(mixture.weights))
         self._q = StudentMixture.of(mixture, own.freedom, own.periods)
-        self._partition, self._problem = take(frozen.partition, rows), host.problem(host.call)
+        self._width = _BATCHES * host.job.sizes.population
+        state = frozen.state._moved(frozen.state.iteration, None, None)
+        self._fit = devices.place(host.job.mesh, (state, frozen.partition))
 
     def span(self, draw: int) -> range:
         """The block that holds this draw. They double in length, so short runs waste few calls."""
-        job, dimension = self._job, self._problem.dimension
+        job, dimension = self._job, self._job.domain.layout.size
         thrift = (
             0 if job.target.has_callbacks else min(settings.CHEAP / (1 + job.programs.price), 1)
         )
         most = min(thrift * _BLOCK_DRAWS, _BLOCK_NUMBERS / (self._per_draw * dimension))
-        longest, start = (
-            CHUNK * max(int(most / (CHUNK * job.options.num_chains)), 1),
-            trial_length(job),
-        )
+        longest = CHUNK * math.ceil(max(most, self._width) / (CHUNK * job.options.num_chains))
+        start = trial_length(job)
         while start < longest and 2 * start <= draw:
             start *= 2
         length = min(start, longest)
@@ -98,56 +97,32 @@ class Resampler:
 
     def block(self, span: range) -> tuple[Block | None, Totals]:
         """`None` if a point lies in a hole. The totals are those of these calls alone."""
-        job, width = self._job, self._problem.population
-        key, count = streams.fold(job.key, 103), len(span) * job.options.num_chains
-        key = streams.fold(key, span.start // CHUNK)
-        found = even_draws(self._q, key, width * math.ceil(self._per_draw * count / width))
-        order = curve_order(found)
-        order = order[found.is_inside[order]]
-        points = found.points[:, order].astype(job.domain.layout.dtype)
-        points = devices.in_step(job.mesh, "resampling", points).astype(np.float64)
-        values, aux, calls = self._outputs(points)
-        totals = _totals(points, values, found.whitened[:, order], calls)
+        job, key = self._job, streams.fold(streams.fold(self._job.key, 103), span.start // CHUNK)
+        count = len(span) * job.options.num_chains
+        num_runs = max(round(self._per_draw * count / self._width), 1)
+        draws = even_draws(self._q, key, num_runs * self._width)
+        free = cast(draws.points.T, job.domain.layout.dtype)
+        table, aux = self._weighed(free := devices.in_step(job.mesh, "resampling", free))
+        totals, order = _totals(draws, table[:, 0]), curve_order(draws)
 
-        log_ratios = finite_or_lowest(values) - self._q.logdensity(points)
-        weights = np.exp(log_ratios - log_ratios.max())
+        log_ratios = np.where(draws.is_inside, finite_or_lowest(table[:, 0] - table[:, 1]), -np.inf)
+        weights = np.exp(log_ratios - log_ratios.max(), dtype=float)[order]
         if not devices.from_first_process(job.mesh, count <= _MOST_COPIES * weights.sum()):
             return None, totals
-        rows = _shuffled(streams.fold(key, 2), weights, count)
-        rows = devices.from_first_process(job.mesh, rows)
-        return self._laid_out(rows, points, values, log_ratios, aux), totals
+        rows = order[_shuffled(streams.fold(key, 2), weights, count)]
+        rows, shape = devices.from_first_process(job.mesh, rows), (job.options.num_chains, -1)
+        is_new, rows = (x.reshape(shape) for x in (np.diff(rows, prepend=-1) != 0, rows))
+        found, own = table[rows], take(aux, rows)
+        values, modes = found[..., 0], found[..., 2].astype(np.int16)
+        kept = Kept(found[..., 4:], values - found[..., 3], log_ratios[rows], modes, is_new, own)
+        return Block(kept, free[rows], values), totals
 
-    def _outputs(self, points: Array) -> tuple[Array, Tree, int]:
-        """The log densities, any aux that comes from the same call, and the calls made."""
-        job, count = self._job, points.shape[1]
-        if not job.target.carries_aux:
-            return self._problem.evaluate(points), None, self._problem.calls_for(points)
-        rows = np.pad(points.T, [(0, -count % job.options.num_chains), (0, 0)], "edge")
-        stack = cast(rows.reshape(-1, job.options.num_chains, len(points)), job.domain.layout.dtype)
-        (found,) = run_batches(
-            Batches(job.programs.outputs, lambda x: (job.mesh, job.data, x), (stack,))
-        )
+    def _weighed(self, free: Float[Array, "n d"]) -> tuple[Float[Array, "n d+4"], Tree]:
+        job, stacks = self._job, free.reshape(-1, self._width // _BATCHES, _BATCHES, free.shape[1])
+        arguments = job.setup, job.target.carries_aux, job.data, *self._fit
+        (found,) = run_batches(Batches(job.programs.weigh, lambda x: (*arguments, x), (stacks,)))
         self._host.check()
-        values, aux = jax.tree.map(lambda x: x.reshape(len(rows), *x.shape[2:])[:count], found)
-        return values.astype(np.float64), aux, len(rows)
-
-    def _laid_out(
-        self, rows: Array, points: Array, values: Array, log_ratios: Array, aux: Tree
-    ) -> Block:
-        space, dtype = self._job.domain.space, self._job.domain.layout.dtype
-        points, values = points[:, rows], values[rows]
-        pieces = np.array_split(points, -(-len(rows) // _PIECE), axis=1)
-        modes = np.concatenate(
-            [self._partition.mode_of(self._q.responsibilities(x)) for x in pieces]
-        )
-        position, log_jacobians = space.constrain(points)
-        position = np.clip(position.astype(dtype), space.columns.floor, space.columns.ceiling)
-        numbers = cast((values - log_jacobians, log_ratios[rows]), dtype)
-        is_new, own = np.diff(rows, prepend=-1) != 0, take(aux, rows)
-        kept = Kept._make([position.T, *numbers, modes.astype(np.int16), is_new, own])
-        shape = self._job.options.num_chains, -1
-        flat = Block(kept, *cast((points.T, values), dtype))
-        return jax.tree.map(lambda x: x.reshape(*shape, *x.shape[1:]), flat)
+        return jax.tree.map(lambda x: x.reshape(len(free), *x.shape[3:]), found)
 
 
 def _shuffled(key: Array, weights: Float[Array, " n"], count: int) -> Int[Array, " count"]:
@@ -158,8 +133,8 @@ def _shuffled(key: Array, weights: Float[Array, " n"], count: int) -> Int[Array,
     return rows[np.argsort(uniforms[firsts])]
 
 
-def _totals(points: Array, values: Array, whitened: Array, calls: int) -> Totals:
-    is_near = np.einsum("dn,dn->n", whitened, whitened) < len(points) + NEAR**2
+def _totals(draws: EvenDraws, values: Float[Array, " n"]) -> Totals:
+    is_near = np.einsum("dn,dn->n", draws.whitened, draws.whitened) < len(draws.points) + NEAR**2
     is_nan, is_infinite = is_near & np.isnan(values), is_near & (values == np.inf)
-    fault = points[:, (is_nan | is_infinite).argmax()]
-    return Totals(np.float64(calls), is_nan.sum(), is_infinite.sum(), fault)
+    fault = draws.points[:, (is_nan | is_infinite).argmax()]
+    return Totals(np.float64(len(values)), is_nan.sum(), is_infinite.sum(), fault)

@@ -21,8 +21,9 @@ from raptor_jax.fit.annealing import Tempering
 from raptor_jax.fit.labelling.modes import Partition
 from raptor_jax.fit.outcome import Frozen
 from raptor_jax.fit.search import climbing
+from raptor_jax.moves.geometry import locate
 from raptor_jax.samplers import frozen, transported
-from raptor_jax.samplers.jumping import jumping_raptor
+from raptor_jax.samplers.jumping import geometry_at, jumping_raptor
 from raptor_jax.samplers.kernel import Axes
 from raptor_jax.samplers.loops import Carried
 from raptor_jax.samplers.sharding import split_and_gather, split_chains
@@ -107,6 +108,7 @@ class Programs:
         self.slopes = Program(self._slopes, num_static=2)
         self.climb = Program(self._climb, num_static=2)
         self.advance = Program(self._advance, num_static=3)
+        self.weigh = Program(self._weigh, num_static=2)
         self.outputs = Program(self._split_outputs, num_static=1)
         self.gradients = Program(self._gradients)
         self.is_checked = False
@@ -210,6 +212,36 @@ class Programs:
         chains, rest = (state.position, state.logdensity), state._moved(state.iteration, None, None)
         parts, iteration = split_and_gather(advance_part, setup.mesh, 0, chains, rest, data, course)
         return (iteration, *parts[:2]), *parts[2:]
+
+    def _weigh(
+        self,
+        setup: Setup,
+        has_aux: bool,
+        data: Data,
+        state: State,
+        partition: Partition,
+        rows: Float[Array, "n batch d"],
+    ) -> tuple[Float[Array, "n batch d+4"], Tree]:
+        """Each point's log p, log q, mode, log Jacobian and constrained place; and any aux."""
+
+        def weigh(rows: Array, _: Axes, data: Data, state: State, partition: Partition) -> tuple:
+            data, geometry = self._prepared(data), geometry_at(state)
+
+            def batch(rows: Array) -> tuple:
+                free, aux = rows.T, None
+                if has_aux:
+                    values, aux = self._outputs(data, free)
+                else:
+                    values = self._logdensity(data, free)
+                place, (points, log_jacobians) = locate(geometry, free), data.space.constrain(free)
+                log_q = place.log_q + state.adaptation.tuning.log_q_offset
+                modes = partition.mode_of(place.shares).astype(values.dtype)
+                return jnp.vstack([values, log_q, modes, log_jacobians, points]).T, aux
+
+            found = lax.map(batch, rows.swapaxes(0, 1))
+            return jax.tree.map(lambda x: x.swapaxes(0, 1), found), None
+
+        return split_and_gather(weigh, setup.mesh, 0, rows, data, state, partition)[0]
 
     def _aux(self, data: Data, points: Float[Array, "chain draw d"], values: Array) -> Tree:
         """One draw of all chains at a time, which needs no more memory than a step does."""

@@ -64,6 +64,12 @@ def proposal_of(state: State) -> StudentMixture:
     return q.weighted(proposal_weights(state.mixture.weights))
 
 
+def geometry_at(state: State) -> Geometry:
+    tuning: Tuning = state.adaptation.tuning
+    tails = Tails(tuning.roots, tuning.freedom, tuning.destinations, tuning.umbrella)
+    return geometry_of(state.mixture.means, state.adaptation.factors, tuning.periods, tails)
+
+
 def aim(state: State, weights: Array | None = None) -> State:
     """Set q from the state's mixture, with its proposal weights or with other `weights`."""
     mixture, adaptation = state.mixture, state.adaptation
@@ -185,8 +191,7 @@ def _kernel(
 ) -> Kernel:
     def prepare(state: State) -> tuple[Geometry, Propose]:
         tuning: Tuning = state.adaptation.tuning
-        tails = Tails(tuning.roots, tuning.freedom, tuning.destinations, tuning.umbrella)
-        geometry = geometry_of(state.mixture.means, state.adaptation.factors, tuning.periods, tails)
+        geometry = geometry_at(state)
         local = np.eye(len(geometry.means), dtype=geometry.means.dtype)
         shares = walk.with_global(local, global_weight)
         moves = [
