@@ -27,7 +27,6 @@ from raptor_jax.fit.outcome import Frozen
 from raptor_jax.mixture.even import EvenDraws, curve_order, even_draws
 from raptor_jax.mixture.student import StudentMixture
 from raptor_jax.samplers.frozen import CHUNK, NEAR
-from raptor_jax.samplers.jumping import proposal_weights
 from raptor_jax.target import devices
 from raptor_jax.target.compiling import Batches, run_batches
 
@@ -74,7 +73,7 @@ class Resampler:
     def __init__(self, host: Host, frozen: Frozen, per_draw: float) -> None:
         self._host, self._job, self._per_draw = host, host.job, per_draw
         mixture, own = cast((frozen.state.mixture, frozen.state.adaptation.tuning), np.float64)
-        mixture = mixture._replace(weights=proposal_weights(mixture.weights))
+        mixture = mixture._replace(weights=np.diff(own.destinations, prepend=0))
         self._q = StudentMixture.of(mixture, own.freedom, own.periods)
         self._width = _BATCHES * host.job.sizes.population
         state = frozen.state._moved(frozen.state.iteration, None, None)
@@ -83,9 +82,8 @@ class Resampler:
     def span(self, draw: int) -> range:
         """The block that holds this draw. They double in length, so short runs waste few calls."""
         job, dimension = self._job, self._job.domain.layout.size
-        thrift = (
-            0 if job.target.has_callbacks else min(settings.CHEAP / (1 + job.programs.price), 1)
-        )
+        price = math.inf if job.target.has_callbacks else 1 + job.programs.price
+        thrift = min(settings.CHEAP / price, 1)
         most = min(thrift * _BLOCK_DRAWS, _BLOCK_NUMBERS / (self._per_draw * dimension))
         longest = CHUNK * math.ceil(max(most, self._width) / (CHUNK * job.options.num_chains))
         start = trial_length(job)

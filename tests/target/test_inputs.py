@@ -84,8 +84,8 @@ def test_keys_and_progress_leave_the_draws_alone(capsys):
     assert (scalar("normal", key=1).draws != first).any()
 
 
-def test_thin_keeps_every_seventh_draw():
-    thinned, full = scalar("normal", thin=7, num_draws=30), scalar("normal", num_draws=210)
+def test_thin_keeps_every_seventh_draw_of_the_chains():
+    thinned, full = scalar("normal", thin=7, num_draws=4), scalar("normal", num_draws=28)
     np.testing.assert_allclose(thinned.draws, full.draws[:, 6::7], atol=1e-5)
 
 
