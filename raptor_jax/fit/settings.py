@@ -404,6 +404,11 @@ class Sizes:
         return self.dimension + 4 * min(self.effort, 1)
 
     @property
+    def crowded_freedom(self) -> float:
+        """Once the slots have run out. A curved tail's mass then has about half the error."""
+        return max(self.freedom / 3, 2)
+
+    @property
     def max_probes(self) -> int:
         """A million calls, about what a run costs, may go to finding the support."""
         return math.ceil(2**20 * self.effort / (CHUNK * self.population))

@@ -16,6 +16,7 @@ from raptor_jax.fit.mixture.weighing import deal, weigh
 from raptor_jax.fit.problem import Problem
 from raptor_jax.fit.weighted import Weighted, normalized
 from raptor_jax.mixture.student import Assignment
+from raptor_jax.moves.geometry import usable_freedom
 
 
 class Round(NamedTuple):
@@ -75,9 +76,14 @@ def improve(
     particles = deal(points, shares, seeds, allocation(weights), count, offset)
 
     log_ratios = xp.where(sample.weights > 0, sample.values - found.assignment.log_q, 0)
-    saving = xp.where(is_born & (ratios[indices] > settings.DEEP), savings, 0).sum()
-    fit = fit._replace(components=components, particles=particles, log_z=log_z)
-    return fit, sample.weights @ log_ratios, saving
+    deep = xp.where(ratios[indices] > settings.DEEP, savings, 0)
+    # With every slot taken, filling one deep hole opens another. Only heavier tails cover both.
+    is_full = keep.sum() + is_born.sum() >= room
+    is_crowded = is_full & (deep.sum() > least) & xp.logical_not(is_tempered)
+    heavy = usable_freedom(xp.zeros_like(fit.freedom) + sizes.crowded_freedom, problem.dimension)
+    freedom = xp.where(is_crowded, heavy, fit.freedom)
+    fit = fit._replace(components=components, freedom=freedom, particles=particles, log_z=log_z)
+    return fit, sample.weights @ log_ratios, xp.where(is_born, deep, 0).sum()
 
 
 class _Progress(NamedTuple):
