@@ -8,6 +8,8 @@ from quick_compilation import quick_compilation  # noqa: F401
 
 from benchmarks.sweeps import judging
 
+pytestmark = pytest.mark.slow
+
 SLICES = [
     *(("scipy", "as_density", 5), ("scipy", "as_prior", 20), ("bilby", "as_prior", 12)),
     *(("numpyro", "as_density", 16), ("numpyro", "as_prior", 40)),

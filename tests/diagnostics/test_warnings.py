@@ -10,6 +10,8 @@ from scipy import stats
 
 import raptor_jax as rj
 
+pytestmark = pytest.mark.slow
+
 CASES = {
     "nan": lambda a, b: jnp.where(a > 2, jnp.nan, -(a**2 + b**2) / 2),
     "flat": lambda a, b: -(a**2) / 2 + 0 * b,

@@ -10,6 +10,8 @@ import raptor_jax as rj
 from raptor_jax.base import streams
 from raptor_jax.draw import resampled
 
+pytestmark = pytest.mark.slow
+
 BOX = ([-20, -20], [20, 20])
 MEAN, VARIANCE = 0.7 * -5 + 0.3 * 5, 1 + 100 * 0.7 * 0.3
 

@@ -15,6 +15,8 @@ from quick_compilation import quick_compilation  # noqa: F401
 
 import raptor_jax as rj
 
+pytestmark = pytest.mark.slow
+
 BOUNDS = {"x": -9.0, "rate": 0.0}, {"x": 9.0, "rate": np.inf}
 OPTIONS = {"bounds": BOUNDS, "num_chains": 32, "num_draws": 300, "effort": 0.1, "progress": False}
 QUICK = {"num_chains": 32, "num_draws": 100, "effort": 0.1, "progress": False}

@@ -21,6 +21,8 @@ import raptor_jax as rj
 from benchmarks.black_boxes import aliases
 from raptor_jax.driver.budgeted import BATCH
 
+pytestmark = pytest.mark.slow
+
 BOX = np.full(3, -10.0), np.full(3, 10.0)
 CENTRES, SCALES, WEIGHTS = np.array([[3.0], [-4.0]]), np.array([[1.0], [0.2]]), np.array([0.7, 0.3])
 FIXTURE = Path(__file__).parents[1] / "fixtures" / "checkpoint_v3_with_budget"

@@ -21,6 +21,8 @@ from scipy import special, stats
 
 import raptor_jax as rj
 
+pytestmark = pytest.mark.slow
+
 OPTIONS = (
     *("prior", "periodic", "has_aux", "black_box", "pool", "max_evaluations", "max_seconds"),
     *("checkpoint", "mesh", "warm_start"),

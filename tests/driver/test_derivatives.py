@@ -9,6 +9,8 @@ from quick_compilation import quick_compilation  # noqa: F401
 
 import raptor_jax as rj
 
+pytestmark = pytest.mark.slow
+
 OPTIONS = {"num_draws": 100, "progress": False}
 ERROR = (128 * 100 / 2) ** -0.5  # of a mean with unit deviation, if half the draws are effective
 

@@ -14,6 +14,8 @@ from scipy import stats
 import raptor_jax as rj
 from benchmarks.problems import scales, series
 
+pytestmark = pytest.mark.slow
+
 
 def assert_right(case, result):
     answers, (value, error) = case.answers(), result.log_evidence()

@@ -11,6 +11,8 @@ import raptor_jax as rj
 from benchmarks.structure.discrete import spike_and_slab
 from raptor_jax.target.priors import read_prior_domain
 
+pytestmark = pytest.mark.slow
+
 OPTIONS = {"num_draws": 128, "progress": False}
 VALUES = np.arange(-2, 4)
 PLAIN = {

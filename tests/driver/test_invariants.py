@@ -18,6 +18,8 @@ from raptor_jax.result import trees
 from raptor_jax.space.bounds import Space
 from raptor_jax.target.inputs import read_domain
 
+pytestmark = pytest.mark.slow
+
 
 @st.composite
 def spaces(draw, dtype):

@@ -16,6 +16,8 @@ from scipy import stats
 
 import raptor_jax as rj
 
+pytestmark = pytest.mark.slow
+
 TESTS = Path(__file__).parents[1]
 
 

@@ -14,6 +14,8 @@ import raptor_jax as rj
 from raptor_jax.base import checks
 from raptor_jax.target.inputs import read_domain
 
+pytestmark = pytest.mark.slow
+
 OPTIONS = {"num_chains": 32, "num_draws": 100, "effort": 0.1, "progress": False}
 CENTRES = np.arange(6.0)
 

@@ -14,6 +14,8 @@ from scipy import special, stats
 
 import raptor_jax as rj
 
+pytestmark = pytest.mark.slow
+
 OPTIONS = {"num_draws": 128, "progress": False}
 PLACES = np.array([[-4.0, 0.0, 5.0], [1.0, -2.0, 3.0]], np.float32)
 ORDERS = np.array(list(itertools.permutations(range(3))))

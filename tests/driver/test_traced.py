@@ -17,6 +17,8 @@ from raptor_jax.engine.job import Job
 from raptor_jax.engine.programs import Setup
 from raptor_jax.target.compiling import Program
 
+pytestmark = pytest.mark.slow
+
 GOOD = np.random.default_rng(0).normal(np.array([[1.5], [2.5], [4.0]]) ** 2, 1, (3, 10))
 READINGS = np.concatenate([GOOD, np.full((1, 10), np.nan), np.full((1, 10), np.inf)])
 KEYS = jax.random.split(jax.random.key(0), len(READINGS))

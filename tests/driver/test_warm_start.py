@@ -12,6 +12,8 @@ from scipy import special
 
 import raptor_jax as rj
 
+pytestmark = pytest.mark.slow
+
 OPTIONS = {"num_draws": 64, "progress": False}
 CARRIED, REFITTED = "was carried over", "a full one began"
 

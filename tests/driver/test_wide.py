@@ -15,6 +15,8 @@ from wells_run import WELLS
 import raptor_jax as rj
 from raptor_jax.fit import settings
 
+pytestmark = pytest.mark.slow
+
 UPPER_SHARES, WELLS_LOG_Z = wells_run.answers()
 
 

@@ -10,6 +10,8 @@ from monte_carlo import LIMIT, assert_mean
 from quick_compilation import quick_compilation  # noqa: F401
 from scipy import optimize, special, stats
 
+pytestmark = pytest.mark.slow
+
 
 def example(name, *needs):
     for module in needs:

@@ -15,7 +15,7 @@ from benchmarks.accuracy import case_named
 from benchmarks.judging import assess
 from benchmarks.measures import LEVELS
 
-pytestmark = pytest.mark.filterwarnings("error::raptor_jax.SamplingWarning")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("error::raptor_jax.SamplingWarning")]
 
 
 @pytest.fixture(params=["float32", "float64"])
@@ -133,11 +133,12 @@ def test_a_crowd_of_more_modes_than_chains_is_weighed():
     assert abs(value - np.log(2 * np.pi * width**2)) < LIMIT * error < 0.1
 
 
-def test_several_curved_tails_get_their_share_of_the_draws():
+@pytest.mark.parametrize("seed", range(3))
+def test_several_curved_tails_get_their_share_of_the_draws(seed):
     def logdensity_fn(x):
         return -jnp.sum((x[:3] - 1) ** 2 / 2 + 2 * (x[3:] - x[:3] ** 2) ** 2)
 
     # These tails fill every slot, and now and then one chain lingers at a tip.
     warnings.filterwarnings("ignore", "The chains disagree")
-    result = rj.sample(0, logdensity_fn, jnp.zeros(6), progress=False)
+    result = rj.sample(seed, logdensity_fn, jnp.zeros(6), progress=False)
     assert_mean(result.draws[..., :3] > 1 + 2.5, stats.norm.sf(2.5))

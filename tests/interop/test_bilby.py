@@ -15,6 +15,8 @@ from scipy import special, stats
 
 from raptor_jax.driver.checkpoints.locking import locked
 
+pytestmark = pytest.mark.slow
+
 bilby = pytest.importorskip("bilby")
 priors_of = bilby.core.prior
 

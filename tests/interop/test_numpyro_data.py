@@ -24,6 +24,8 @@ from raptor_jax.interop.numpyro.observations import describe  # noqa: E402
 from raptor_jax.interop.numpyro.prior import survey_prior  # noqa: E402
 from raptor_jax.interop.numpyro.targets import target_for  # noqa: E402
 
+pytestmark = pytest.mark.slow
+
 OPTIONS = {"num_chains": 32, "num_draws": 200, "effort": 0.25, "progress": False}
 CHAINS = {"num_chains": 32, "chain_method": "vectorized", "progress_bar": False}
 KEY, CENTRE = np.zeros(2, np.uint32), np.zeros(1)

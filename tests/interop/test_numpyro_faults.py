@@ -10,6 +10,8 @@ from monte_carlo import LIMIT, assert_mean
 from quick_compilation import quick_compilation  # noqa: F401
 from scipy import special, stats
 
+pytestmark = pytest.mark.slow
+
 numpyro = pytest.importorskip("numpyro")
 dist, adapter = numpyro.distributions, importlib.import_module("raptor_jax.interop.numpyro")
 scan = importlib.import_module("numpyro.contrib.control_flow").scan

@@ -12,6 +12,8 @@ from scipy import stats
 
 from benchmarks.problems.scales import EFFECTS, ERRORS
 
+pytestmark = pytest.mark.slow
+
 pm = pytest.importorskip("pymc")
 sample_model = importlib.import_module("raptor_jax.interop.pymc").sample_model
 

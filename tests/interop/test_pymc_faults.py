@@ -12,6 +12,8 @@ from scipy import special, stats
 
 import raptor_jax as rj
 
+pytestmark = pytest.mark.slow
+
 pm = pytest.importorskip("pymc")
 pytensor = importlib.import_module("pytensor")
 adapter = importlib.import_module("raptor_jax.interop.pymc")

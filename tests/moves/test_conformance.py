@@ -13,6 +13,8 @@ from quick_compilation import quick_compilation  # noqa: F401
 import raptor_jax as rj
 from raptor_jax.moves import gradient, jump, walk
 
+pytestmark = pytest.mark.slow
+
 WEIGHT, SHIFT, WIDE = 0.3, np.array([1.5, -0.5]), 2.0
 MEAN = WEIGHT * SHIFT
 VARIANCE = WEIGHT * (0.25 + SHIFT**2) + (1 - WEIGHT) * WIDE**2 - MEAN**2

@@ -17,6 +17,8 @@ from raptor_jax.moves import flow
 from raptor_jax.moves.accept import GRADIENT, INDEPENDENT, LOCAL, NUM_MOVES, RIGID
 from raptor_jax.samplers import transported
 
+pytestmark = pytest.mark.slow
+
 WEIGHT, SHIFT, WIDE = 0.3, np.array([1.5, -0.5, 0.0]), 2.0
 MEAN = WEIGHT * SHIFT
 VARIANCE = WEIGHT * (0.25 + SHIFT**2) + (1 - WEIGHT) * WIDE**2 - MEAN**2

@@ -12,6 +12,8 @@ from scipy import special, stats
 import raptor_jax as rj
 from raptor_jax.space.priors.families import Reading, read_leaf
 
+pytestmark = pytest.mark.slow
+
 dist = pytest.importorskip("numpyro.distributions")
 BUDGET = {"max_evaluations": 6000, "progress": False}
 CHAINS = {"num_draws": 200, "progress": False}

@@ -12,6 +12,8 @@ from scipy import special, stats
 
 import raptor_jax as rj
 
+pytestmark = pytest.mark.slow
+
 BUDGET = {"max_evaluations": 6000, "num_draws": 64, "progress": False}
 VAGUE = {
     "gamma": (stats.gamma(0.001, scale=1000), "Gamma", (0.001, 0.001)),

@@ -13,7 +13,7 @@ from scipy import special, stats
 
 import raptor_jax as rj
 
-pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("error::UserWarning")]
 
 
 @pytest.fixture(params=["float32", "float64"])
