@@ -142,3 +142,11 @@ def test_several_curved_tails_get_their_share_of_the_draws(seed):
     warnings.filterwarnings("ignore", "The chains disagree")
     result = rj.sample(seed, logdensity_fn, jnp.zeros(6), progress=False)
     assert_mean(result.draws[..., :3] > 1 + 2.5, stats.norm.sf(2.5))
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_the_search_ends_on_ridges_whose_every_point_is_a_top(seed):
+    target = rj.targets.shells()
+    result = rj.sample(seed, target.logdensity_fn, bounds=target.bounds, progress=False)
+    assert len(result.modes().weights) == 2 and not result.warnings
+    assert_mean(result.draws[..., 0] > 0, 0.5)

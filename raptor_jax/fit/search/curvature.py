@@ -134,7 +134,8 @@ def measure(
     flattest = eigh(problem.xp.clip(close_up.curvature, -1e6, 1e6))[0][:, 0]
     # An isolated peak curves down every way, lies within a Newton step, and has no wall beside it.
     is_isolated = (flattest > settings.LEAST_CURVATURE) & (close_up.steepest < settings.DIP / 2)
-    is_isolated &= decrements < settings.AXES_SETTLED * flattest
+    # Beside a bent ridge, the slope makes a curvature along the ridge, of about its own size.
+    is_isolated &= decrements < settings.AXES_SETTLED * flattest * problem.xp.minimum(flattest, 1)
     return peaks._replace(is_isolated=is_isolated), cost + calls
 
 
