@@ -13,6 +13,9 @@ from raptor_jax.space.periodic import unrolled
 FAR_SHARE = 1e-3
 """The points at which their proposal is lowest are not near the draws."""
 
+LEAST_SIZE = 10
+"""Fewer effective points may not have reached the mass, and their spread bounds nothing."""
+
 _BLOCKS = 4  # in each run: fewer would leave a lone component's error too uncertain
 _LEAST_VARIANCE = 0.04  # of independent points': a few runs may agree by luck
 _MISPLACED = 0.4  # of the mass about a border, since the mixture alone says where that runs

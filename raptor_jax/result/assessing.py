@@ -107,6 +107,7 @@ def of_weighted(
     modes = weighted.shares(quarters, weights, labels, unseen, run.borders[names[order]])
     error = np.hypot(quarters.error_of_sum(weights), unseen)
     error = np.hypot(error, np.finfo(dtype).eps * run.log_z)
+    error = np.where(reliability.effective_size < weighted.LEAST_SIZE, np.inf, error)[()]
     periods = None if space.periods is None else np.append(space.periods, 0)
     figures = Figures(
         parameters=weighted.moments(np.dstack([position, logdensity]), reliability, periods),

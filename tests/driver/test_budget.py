@@ -121,6 +121,17 @@ def test_every_effective_size_is_that_of_the_weighted_points(unbroken):
     np.testing.assert_allclose(shares, unbroken.modes().weights, atol=1 / unbroken.mode.size)
 
 
+def test_points_that_have_not_reached_the_mass_give_the_evidence_no_finite_error():
+    def narrow(x):
+        return -(((x - 3) / 0.01) ** 2).sum() / 2
+
+    options = {"bounds": (np.full(30, -10), np.full(30, 10)), "progress": False}
+    with pytest.warns(rj.SamplingWarning, match="is too small"):
+        result = rj.sample(0, rj.black_box(narrow), max_evaluations=400, **options)
+    value, error = result.log_evidence()
+    assert value < 30 * np.log(0.01 * np.sqrt(2 * np.pi)) - 10 and error == np.inf
+
+
 def test_a_small_budget_warns_and_the_one_that_it_suggests_extends_the_run(tmp_path):
     counted = Counted()
     with pytest.warns(rj.SamplingWarning, match="budget of 300 calls is too small") as caught:
