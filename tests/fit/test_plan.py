@@ -101,6 +101,15 @@ def test_walls_plateaus_and_steps_are_one_cheap_mode(shape, outside, volume, mea
     assert_evidence(result, np.log(volume))
 
 
+def test_climbs_that_stall_at_a_wall_from_one_start_do_not_prolong_the_search():
+    options = {"bounds": (0, 1), "args": (np.int32(list(ON_THE_CUBE).index("simplex")), -1e30)}
+    calls = [
+        rj.sample(seed, cube_density, np.full(5, 0.5), progress=False, **options).num_evaluations
+        for seed in range(16)
+    ]
+    assert max(calls) < 1.3 * min(calls)  # each false peak adds about a third
+
+
 @pytest.mark.parametrize("outside", [-1e30, -1e4])
 def test_a_speck_of_support_in_a_plateau_is_found(outside, precision):
     """It fills 3 millionths of the box, and the probe may make a million calls."""

@@ -90,6 +90,8 @@ def record(
     order = xp.lexsort((-ends.values, ~(ratios > settings.UNSEEN), ~ends.is_converged))
     ends, ratios = Ends(*(part[..., order] for part in ends)), ratios[order]
     scaled = (ends.points - ends.points[:, :1]) / scales[:, None]
+    # Resampled particles repeat, and climbs from one start end together wherever they stall.
+    is_distinct = join(xp.ones(1, bool), (ends.points[:, 1:] != ends.points[:, :-1]).any(0))
 
     def add_peaks(carry: tuple) -> tuple:
         peaks, num_found, cost, is_pending, _ = carry
@@ -105,7 +107,8 @@ def record(
         floor = xp.where(peaks.is_isolated[0], least_mass(peaks), -np.inf)
         new, calls = how(problem, starts, values, xp.broadcast_to(scales, starts.shape), floor)
         # A flat top is isolated all the same if several climbs end on it.
-        hits = ((_whiten(problem, new, ends.points) ** 2).sum(1) < settings.SAME_TOP).sum(1)
+        is_hit = (_whiten(problem, new, ends.points) ** 2).sum(1) < settings.SAME_TOP
+        hits = (is_hit & is_distinct[None]).sum(1)
         is_isolated = new.is_isolated | (hits >= settings.TOP_HITS)
         new = compared(_resolved(problem, new._replace(is_isolated=is_isolated)), known)
         is_tried = (xp.arange(len(order))[None] == chosen[:, None]).any(0)
