@@ -132,3 +132,19 @@ def test_a_mode_whose_correlations_hide_its_mass_is_kept():
         return jnp.logaddexp(np.log(0.3) + normal(x - 30), np.log(0.7) + correlated)
 
     assert_weighed(logdensity_fn, starts=np.outer([30.0, -30.0], np.ones(d)))
+
+
+def test_heavy_tails_do_not_hide_modes_that_weigh_as_much_as_the_first():
+    """A Gaussian at each top has e^-57 of that mode's mass."""
+    centres, side = np.random.default_rng(0).uniform(-10, 10, (3, 130)), 100.0
+
+    def logdensity_fn(x):
+        return jnp.logaddexp.reduce(-jnp.log1p((x[None] - centres) ** 2).sum(1))
+
+    bounds = np.full(130, -side), np.full(130, side)
+    result = rj.sample(0, logdensity_fn, bounds=bounds, num_draws=128, progress=False)
+    masses = (np.arctan(side - centres) + np.arctan(side + centres)).prod(1)
+    distances = np.log1p((np.asarray(result.draws)[:, :, None] - centres) ** 2).sum(3)
+    assert len(result.modes().weights) == 3 and not result.warnings
+    assert_mean(distances.argmin(2)[..., None] == np.arange(3), masses / masses.sum())
+    assert_evidence(result, np.log(masses.sum()))

@@ -56,10 +56,11 @@ def search_beyond(
         points = lattice.top[:, None]
     values = work.paid(problem.values(points))
     top = points.T[[values.argmax()]]
+    hidden = _hidden_in_tails(work, problem, first, values.max()) if lattice is None else 0.0
     own = upright(top, values.max(keepdims=True), np.ones_like(top))._replace(
         axes=axes,
         whitening=np.linalg.inv(axes),
-        log_masses=np.array([first.log_mass]),
+        log_masses=np.array([first.log_mass - hidden]),
         is_isolated=np.ones(1, bool),
     )
     survey = Survey.of(problem, own)
@@ -72,3 +73,13 @@ def search_beyond(
     survey = search(problem, key, known, survey, top.T[:, :0])
     work.cost += survey.cost
     return survey, take(survey.peaks, is_heavy(survey.peaks) & (survey.peaks.points != top).any(1))
+
+
+def _hidden_in_tails(work: Work, problem: Problem, first: Mode, height: float) -> float:
+    """The log mass that a Gaussian at the top would miss, as it will at any other peak like it.
+
+    A Gaussian's draws lie d / 2 below its top. Student's lie lower, by twice what is missed.
+    """
+    points = first.sample.points[:, first.rows(problem.population)]
+    values = work.paid(problem.values(straightening.inner(first.maps, points)))
+    return float(np.clip(np.nan_to_num(height - np.median(values) - len(points) / 2), 0, None)) / 2

@@ -68,7 +68,9 @@ def is_notable(problem: Problem, peaks: Peaks) -> Bool[Array, " peak"]:
     cheap density can afford to follow."""
     if problem.price <= settings.CHEAP:
         return is_heavy(peaks)
-    return peaks.log_masses > peaks.log_masses.max() + np.log(settings.LEAST_LOSS)
+    # The heaviest may have been weighed by its draws, and the others only by their Gaussians.
+    hidden = settings.HIDDEN_PER_AXIS * problem.dimension
+    return peaks.log_masses + hidden > peaks.log_masses.max() + np.log(settings.LEAST_LOSS)
 
 
 Measure = Callable[[Problem, Array, Array, Array, Array], tuple[Peaks, Array]]
