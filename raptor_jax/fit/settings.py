@@ -69,13 +69,14 @@ CUSP = 100  # a slope that promises this many times what any step gains is a cus
 AXES_SETTLED, SLOPE_SETTLED = 0.25, 0.1  # a pass that changes less is the last: EM does the rest
 WALL = 1e3  # a side that falls this many times faster than the other is the edge of the support
 CLOSE_UP = 0.1  # a ridge looks like a peak from one deviation, and level from this near
-LEAST_CURVATURE = 0.2  # of an isolated peak, close up: a fifth of its Gaussian's
+LEAST_CURVATURE = 0.03  # of an isolated peak, close up: a bend makes its Gaussian far too short
+LEAST_FALL = 0.2  # times the squared distance from one: an end that stands higher is another peak
 SAME_END, SAME_TOP = 0.1, 0.02  # squared distances within which climbs have ended together
 COMPARED_ENDS = 512  # each is compared with each, so a wide population goes a part at a time
 TOP_HITS = 4  # so many climbs that end together make even a flat top an isolated peak
 TOP_RADIUS = 2.0  # an end within this of a peak is that peak, unless it stands above it
 CUT_SHORT = 100.0  # a climb that is left this far below the heaviest peak is not measured
-RIDGE_PEAKS = 6  # a ridge has endless peaks: a few are enough for the fit to grow from
+RIDGE_PEAKS = 6, 32  # a ridge has endless peaks: the fit grows from a few, but ridges may be many
 UNSEEN = 3.0  # where log p / q is higher, a peak's mass is not yet part of Z
 LEAST_LOSS = 1e-3  # of the mass: lost peaks that hold less change no answer by much
 NECK_STEP = 3.0  # times sqrt(d), in log volume: the fit fills such a gap within a few rounds
@@ -364,6 +365,12 @@ class Sizes:
         if self.num_components is not None:
             return 2 * self.num_components + 2
         return max(min(2 * MAX_COMPONENTS, 2**24 // self.dimension**2), 4)
+
+    @property
+    def ridge_peaks(self) -> int:
+        """Those that are not isolated, and must leave room for those that are."""
+        least, most = RIDGE_PEAKS
+        return max(min(round(most * self.thrift), self.max_peaks // 4), least)
 
     def chunks(self, count: int, is_annealing: bool) -> int:
         """In a round: a few draws for each number in `count` components. Annealing needs fewer."""

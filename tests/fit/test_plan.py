@@ -38,7 +38,8 @@ def test_the_table_of_modes_is_right_over_many_seeds(name, is_x64):
     assert max(run["errors"]["mislabelled"] for run in runs) < 0.5 / 128_000**0.5
     # The first rows of six tables are independent.
     squares = sum(run["z"]["weights"][0] ** 2 for run in runs)
-    assert 1e-5 < stats.chi2.cdf(squares, 6) < 1 - 1e-5
+    # Resampled draws vary less than their errors say, so only the chains' share sets the floor.
+    assert stats.chi2.ppf(1e-5, 6) * 4096 / 128_000 < squares < stats.chi2.isf(1e-5, 6)
 
 
 def test_a_sensor_network_is_right():
@@ -151,6 +152,13 @@ def test_several_curved_tails_get_their_share_of_the_draws(seed):
     warnings.filterwarnings("ignore", "The chains disagree")
     result = rj.sample(seed, logdensity_fn, jnp.zeros(6), progress=False)
     assert_mean(result.draws[..., :3] > 1 + 2.5, stats.norm.sf(2.5))
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_no_thin_mode_is_lost_for_being_bent_by_the_box(seed):
+    case = case_named("slivers", seed)
+    verdict = assess(case, case.sample(seed))
+    assert verdict["modes"] == 10 and verdict["faults"] == []
 
 
 @pytest.mark.parametrize("seed", range(4))

@@ -178,7 +178,7 @@ def _whiten(problem: Problem, peaks: Peaks, points: Array) -> Float[Array, "peak
 
 def _is_on_top(peaks: Peaks, distances: Array, values: Array) -> Bool[Array, "peak n"]:
     """Near a peak, and no spike on its slope."""
-    least_fall = namespace(peaks).where(peaks.is_isolated, settings.LEAST_CURVATURE, 0)[:, None]
+    least_fall = namespace(peaks).where(peaks.is_isolated, settings.LEAST_FALL, 0)[:, None]
     ceiling = peaks.values[:, None] + settings.DIP - least_fall * distances
     return (distances < settings.TOP_RADIUS**2) & (values[None] <= ceiling)
 
@@ -203,7 +203,7 @@ def _merge(problem: Problem, old: Peaks, new: Peaks) -> tuple[Peaks, Bool[Array,
     order = xp.argsort(-xp.where(is_valid, peaks.log_masses, -np.inf))
     peaks = take(peaks, order)
 
-    is_among_first = xp.cumsum(~peaks.is_isolated) <= settings.RIDGE_PEAKS
+    is_among_first = xp.cumsum(~peaks.is_isolated) <= problem.sizes.ridge_peaks
     keep = is_valid[order] & (peaks.is_isolated | is_among_first)
     values, log_masses = (xp.where(keep, x, -np.inf) for x in (peaks.values, peaks.log_masses))
     peaks = peaks._replace(

@@ -41,7 +41,7 @@ def test_a_ring_that_the_mixture_covers_does_not_keep_the_search_going():
     survey = surveyed(shaped("ring"), known, np.ones((2, 1)))
     assert not survey.is_exhausted
     assert survey.num_dry == survey.num_rounds
-    assert 0 < (~survey.peaks.is_isolated).sum() <= settings.RIDGE_PEAKS
+    assert 0 < (~survey.peaks.is_isolated).sum() <= max(settings.RIDGE_PEAKS)
 
 
 def test_many_starts_in_one_mode_do_not_stand_in_for_the_search():
