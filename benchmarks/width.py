@@ -2,7 +2,7 @@
 
 A batch is one evaluation of the density, or of its gradient, at a whole population. A round trip
 is one wait of the host for the device's outputs. Both are counts, so they hold for any device.
-Every width keeps the same number of draws in all.
+The programs run here as they would on an accelerator. Every width keeps as many draws in all.
 """
 
 import collections
@@ -19,6 +19,7 @@ from benchmarks.measures import root_mean_square
 from benchmarks.tables import failures, table
 from benchmarks.workers import Row, parser_for, run_tasks
 from raptor_jax.draw import chains as sending
+from raptor_jax.engine import stepping
 from raptor_jax.engine.programs import Course
 from raptor_jax.fit import plan
 from raptor_jax.target import compiling
@@ -27,7 +28,7 @@ NUM_DRAWS = 2**17
 
 
 @contextlib.contextmanager
-def counting() -> Iterator[collections.Counter]:
+def counting(is_on_cpu: bool = False) -> Iterator[collections.Counter]:
     """Counts the "trips" of whole calls, those of "burn-in", and the "batches" of warm-ups."""
     counts: collections.Counter = collections.Counter()
     fetch, run_batches, burn_in = compiling.fetch, compiling.run_batches, plan.from_ordinary_starts
@@ -42,6 +43,13 @@ def counting() -> Iterator[collections.Counter]:
             counts["batches"] += _batches(request.arguments, request.stacks, output)
         return outputs
 
+    def counted_steps(slopes: Callable, *inputs: Any) -> Any:
+        def counted_slopes(*batch: Any) -> Any:
+            counts["batches"] += 1
+            return slopes(*batch)
+
+        return stepping.send_steps(counted_slopes, *inputs)
+
     def counted_burn_in(*inputs: Any) -> Any:
         counts["burn-in"] -= counts["trips"]
         mode = burn_in(*inputs)
@@ -51,6 +59,9 @@ def counting() -> Iterator[collections.Counter]:
     with (
         mock.patch.object(plan, "from_ordinary_starts", counted_burn_in),
         mock.patch.object(compiling, "fetch", counted_fetch),
+        mock.patch("raptor_jax.engine.job.is_on_cpu", lambda: is_on_cpu),
+        mock.patch("raptor_jax.engine.binding.send_steps", counted_steps),
+        mock.patch.object(stepping, "fetch", counted_fetch),
         mock.patch.object(sending, "fetch", counted_fetch),
         mock.patch("raptor_jax.engine.binding.run_batches", counted_batches),
     ):

@@ -1,5 +1,6 @@
 """Binding the programs to one call's data, as the `Problem` that warm-up takes."""
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -8,12 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from raptor_jax.base import streams
-from raptor_jax.base.backend import Array, Tree
+from raptor_jax.base.backend import Array, Tree, flatten
 from raptor_jax.engine.job import Job
 from raptor_jax.engine.programs import Course
+from raptor_jax.engine.stepping import send_steps
 from raptor_jax.fit.annealing import Tempering
 from raptor_jax.fit.labelling.modes import Partition
-from raptor_jax.fit.problem import Problem
+from raptor_jax.fit.problem import Problem, Step
 from raptor_jax.fit.search.climbing import Ends
 from raptor_jax.fit.search.starts import Probe
 from raptor_jax.samplers.frozen import Chunk, Packed
@@ -92,6 +94,16 @@ def bind(job: Job, call: Call | None, is_differentiable: bool, is_narrow: bool =
             return search(programs.slopes, (points, scales))
         return climb(1, points, scales, 0 * scales)[0][1:3]  # one program fewer to compile
 
+    def send(count: int, step: Step, given: Tree, carry: Tree) -> tuple[Tree, Array]:
+        def listed(*inputs: Tree) -> list[Array]:
+            static, batch = (setup, True, data), np.zeros((sizes.dimension, population), dtype)
+            slopes = functools.partial(programs.slopes.ready(*static, batch, batch), *static)
+            return jax.tree.leaves(send_steps(slopes, sizes, data.space, count, step, *inputs))
+
+        assert call is not None
+        *leaves, calls = cast(call("searching", listed, cast((given, carry), dtype)), np.float64)
+        return flatten(carry)[1].unflatten(leaves), calls
+
     def chunks_of(state: State, course: Course, points: Array | None) -> list[Batches]:
         def arguments(number: Array, *chains: Array) -> tuple:
             steps = number.astype(np.uint32) * course.stride.astype(np.uint32) * length
@@ -124,6 +136,8 @@ def bind(job: Job, call: Call | None, is_differentiable: bool, is_narrow: bool =
             refuse_infinite(domain, chunk.tally.fault[chunk.tally.num_infinite.argmax()])
         return chunk, None if points is None else joined(outputs[-1], points.shape[1])
 
+    # A CPU's host waits for nothing, and would only have more to compile.
+    is_sent = call and setup.is_blocked and is_differentiable and setup.mesh is None
     problem = Problem(
         evaluate=evaluate,
         differentiate=differentiate,
@@ -137,6 +151,7 @@ def bind(job: Job, call: Call | None, is_differentiable: bool, is_narrow: bool =
         price=programs.price,
         has_solver=programs.has_solver,
         num_drawn=domain.num_drawn,
+        send=send if is_sent and not job.target.has_callbacks else None,
     )
     return problem
 

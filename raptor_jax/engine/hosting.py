@@ -95,6 +95,7 @@ class Tally:
             ),
             climb=counted(problem.climb, lambda x, *_: x[1] * problem.population * price),
             advance=counted(problem.advance, of_chains),
+            send=problem.send and counted(problem.send, lambda x, *_: x[1]),
         )
 
 

@@ -7,12 +7,12 @@ bookkeeping between calls to them; see `base.backend` for where that runs.
 import dataclasses
 from collections.abc import Callable
 from types import ModuleType
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 from jaxtyping import Float
 
-from raptor_jax.base.backend import Array, finite_or_lowest
+from raptor_jax.base.backend import Array, Tree, finite_or_lowest, repeat, take
 from raptor_jax.fit import settings
 from raptor_jax.fit.search.climbing import Ends
 from raptor_jax.fit.settings import Sizes
@@ -20,6 +20,11 @@ from raptor_jax.samplers.state import State
 from raptor_jax.samplers.transported import transport_of
 from raptor_jax.space.bounds import Space
 from raptor_jax.target.hints import Hints
+
+T = TypeVar("T")
+
+Step = Callable[["Problem", Any, Array, Any], tuple[Any, Array]]
+"""(problem, given, number, carry) to the next carry and the calls made. It calls `slopes` once."""
 
 
 class Watch(NamedTuple):
@@ -50,6 +55,7 @@ class Problem:
         has_solver: whether the density has a loop that does not say how many turns it takes.
         num_drawn: the last so many of the hints' starts are prior draws, and not the user's own.
         images: from points to their images under each swap of the known symmetries, if any.
+        send: does the work of `steps` on an accelerator. It goes with `differentiate`.
     """
 
     evaluate: Callable[..., Array]
@@ -66,6 +72,7 @@ class Problem:
     num_drawn: int = 0
     watch: Watch = dataclasses.field(default_factory=Watch)
     images: Callable[[Array], Array] | None = None
+    send: Callable[..., Any] | None = None
 
     @property
     def dimension(self) -> int:
@@ -148,6 +155,23 @@ class Problem:
         """As `values`, with the gradients too."""
         values, gradients = self.differentiate(points, scales)
         return values, gradients, self.calls_for(points) * self.gradient_cost
+
+    def steps(self, count: int, step: Step, given: Tree, carry: T) -> tuple[T, Array]:
+        """The carry after so many steps, and the calls made. An accelerator is waited for once."""
+        if self.send is not None:
+            return self.send(count, step, given, carry)
+        if count == 1:
+            return step(self, given, 0, carry)
+
+        def counted(number: Array, both: tuple[T, Array]) -> tuple[T, Array]:
+            moved, calls = step(self, given, number, both[0])
+            return moved, both[1] + calls
+
+        return repeat(count, counted, (carry, self.xp.zeros((), self.dtype)))
+
+    def padded(self, rows: T, count: int, size: int) -> T:
+        """Steps that are sent compile for each shape, so their `count` rows repeat up to `size`."""
+        return take(rows, np.arange(max(size, count)) % count) if self.send else rows
 
     def climbs(self, points: Array, scales: Array, normals: Array = None) -> tuple[Ends, Array]:
         """Where L-BFGS leads from each point, given its scales, and the calls made."""

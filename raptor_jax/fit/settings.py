@@ -62,6 +62,7 @@ ABSURD_FALL, RETREATS = 1e9, 3  # so low a start moves two thirds of the way in,
 # Curvature, in units of a peak's own deviations.
 STRETCHES = (1e3, 1e3, 1e3, 1e2, 30, 10, 10, 4, 4, 2, 2, 1.5)  # limits by pass: they bisect a wall
 DAMPED_EVERY = 3  # a full correction oscillates on a quartic, so one in so many is halved
+SENT_PASSES = 6  # between waits for an accelerator: a Gaussian peak settles within the first lot
 TRUSTED_CURVATURE = 1e2  # correlations count only between axes within this factor of right
 LEAST_EIGENVALUE, LEAST_TURN = 1e-3, 1e-4  # below these, float32 gradients give only noise
 NEWTON_LENGTHS = 0, 1, 0.3, 0.03  # tried at once, as a line search would try them in turn

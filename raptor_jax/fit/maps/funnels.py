@@ -45,7 +45,7 @@ def _slope(table: Float[Array, " knot"]) -> float:
 def _changes(work: Work, bases: Float[Array, "d n"], axes: Array, steps: Array) -> Array:
     """How the gradient at each base changes, in the other coordinates, along its axis."""
     is_moved = np.arange(len(bases))[:, None] == axes
-    moved, still = (work.sample(x) for x in (bases + steps * is_moved, bases))
+    moved, still = work.pair(bases + steps * is_moved, bases)
     changes = np.where(is_moved, 0, moved.gradients - still.gradients)
     return np.where(np.isfinite(moved.values), changes, np.nan)
 
@@ -62,8 +62,8 @@ def _candidates(work: Work, sample: Sample) -> tuple[Int[Array, " hub"], Bool[Ar
         return axes, axes > 0
     is_moved = np.arange(len(middle))[:, None] == axes
     up, down = (
-        spreads * ~is_moved * (work.sample(base.points + step * is_moved)[2] - base.gradients)
-        for step in (1, -1)
+        spreads * ~is_moved * (moved.gradients - base.gradients)
+        for moved in work.pair(base.points + is_moved, base.points - is_moved)
     )
     ratios = (up * down).sum(0) / (down**2).sum(0)
     is_parallel = ((up - ratios * down) ** 2).sum(0) < settings.PARALLEL**2 * (up**2).sum(0)

@@ -26,7 +26,8 @@ def precision_at(
 ) -> Float[Array, "axis axis"]:
     """Minus the Hessian along these axes, in units of the scales."""
     steps = settings.CLOSE_UP * np.diag(scales)[:, axes]
-    ahead, behind = (work.sample(point[:, None] + x).gradients[axes] for x in (steps, -steps))
+    pair = work.pair(point[:, None] + steps, point[:, None] - steps)
+    ahead, behind = (sample.gradients[axes] for sample in pair)
     precision = scales[axes, None] * (behind - ahead) / (2 * settings.CLOSE_UP)
     return (precision + precision.T) / 2
 

@@ -47,8 +47,8 @@ def straightened(problem: Problem, maps: Maps) -> Problem:
         return inner(maps, problem.images(outer(maps, points)[0]))
 
     hints = problem.hints._replace(starts=inner(maps, problem.hints.starts))
-    problem_within = dataclasses.replace(problem, hints=hints, images=problem.images and images)
-    return dataclasses.replace(problem_within, evaluate=evaluate, differentiate=differentiate)
+    within = dataclasses.replace(problem, hints=hints, images=problem.images and images)
+    return dataclasses.replace(within, evaluate=evaluate, differentiate=differentiate, send=None)
 
 
 def unstraightened(maps: Maps, peaks: Peaks) -> Peaks:

@@ -55,17 +55,17 @@ class Work:
         self.cost += float(outputs[-1])
         return outputs[0]
 
-    def _cut(self, points: Array, values: Array) -> Array:
+    def cut(self, points: Array, values: Array) -> Array:
         return (
             values if self.window is None else np.where(self.window.holds(points), values, -np.inf)
         )
 
     def values(self, points: Array) -> Array:
-        return self._cut(points, self.paid(self.problem.values(points)))
+        return self.cut(points, self.paid(self.problem.values(points)))
 
     def slopes(self, points: Array, scales: Float[Array, " d"]) -> Sample:
         outputs = self.problem.slopes(points, np.broadcast_to(scales[:, None], points.shape))
-        return Sample(points, self._cut(points, self.paid(outputs)), outputs[1])
+        return Sample(points, self.cut(points, self.paid(outputs)), outputs[1])
 
     def climbs(self, points: Array, scales: Float[Array, "d #n"]) -> Ends:
         scales = np.broadcast_to(scales, points.shape)
@@ -77,6 +77,11 @@ class Work:
         if self.problem.is_differentiable:
             return self.slopes(points, np.ones(len(points)))
         return Sample(points, self.values(points), None)
+
+    def pair(self, first: Array, second: Array) -> tuple[Sample, Sample]:
+        """Two samples, with one wait for both."""
+        both, count = self.sample(np.hstack([first, second])), first.shape[1]
+        return both.at(np.s_[:count]), both.at(np.s_[count:])
 
     def advance(
         self, transport: Transport, key: Array, chains: tuple[Array, Array], stride: int = 1

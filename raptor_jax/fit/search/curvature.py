@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from raptor_jax.base.backend import Array, diagonal, diagonal_matrices, namespace, while_loop
+from raptor_jax.base.backend import Array, diagonal, diagonal_matrices, namespace, take, while_loop
 from raptor_jax.base.linalg import eigh
 from raptor_jax.fit import settings
 from raptor_jax.fit.problem import Problem
@@ -42,7 +42,6 @@ class _Pass(NamedTuple):
     """The squared whitened slopes, where a step bears them out."""
     is_settled: Array
     number: Array
-    cost: Array
 
 
 class _Probes(NamedTuple):
@@ -73,6 +72,12 @@ def num_probes(dimension: int) -> int:
     return 2 * dimension + len(settings.NEWTON_LENGTHS)
 
 
+def most_measured(problem: Problem) -> int:
+    """The peaks that a search measures at once."""
+    width = problem.sizes.measured_batches * problem.population // num_probes(problem.dimension)
+    return min(max(width, 1), problem.sizes.max_peaks, settings.COMPARED_ENDS)
+
+
 def gauge(
     problem: Problem,
     points: Float[Array, "peak d"],
@@ -85,40 +90,42 @@ def gauge(
     One whose log mass stays below `floor` is left rough.
     Also returns the squared whitened slopes that are left, and the calls made.
     """
-    xp = problem.xp
+    xp, count = problem.xp, len(points)
+    points, values, scales = problem.padded((points, values, scales), count, most_measured(problem))
+    num_passes = problem.sizes.curvature_passes
+    at_once = math.gcd(settings.SENT_PASSES, num_passes) if problem.send else 1
 
-    def refine(state: _Pass) -> _Pass:
-        peaks, gradients, _, _, number, cost = state
-        probes, calls = _probe(problem, peaks, _newton_step(peaks, gradients), 1.0)
-        peaks, changes = _reshape(problem, peaks, probes.curvature, number)
-        # The best step finishes a climb that ill conditioning cut short.
-        heights = xp.where(xp.isfinite(peaks.values)[:, None], probes.values, -np.inf)
-        rows, best = xp.arange(len(heights)), heights.argmax(1)
-        points = wrap(probes.points[rows, :, best].T, problem.periods).T
-        peaks, gradients = (
-            peaks._replace(points=points, values=heights.max(1)),
-            probes.gradients[rows, :, best],
-        )
-        gain = xp.where(number > 0, xp.nan_to_num(peaks.values - heights[:, 0]), np.inf)
-        slopes = ((peaks.axes.mT @ gradients[:, :, None]) ** 2).sum((1, 2))
-        decrements = xp.minimum(slopes, settings.CUSP * gain)
-        is_settled = (changes.max(1) < settings.AXES_SETTLED) & (
-            decrements < settings.SLOPE_SETTLED
-        )
-        hope = peaks.log_masses + peaks.values + len(settings.STRETCHES) * (gain + changes.sum(1))
-        is_settled |= ~xp.isfinite(peaks.values) | (hope < floor)
-        return _Pass(peaks, gradients, decrements, is_settled, number + 1, cost + calls)
+    def refine(carry: tuple[_Pass, Array]) -> tuple[_Pass, Array]:
+        state, calls = problem.steps(at_once, _refine, floor, carry[0])
+        return state, carry[1] + calls
 
-    def is_unsettled(state: _Pass) -> Array:
-        return (state.number < problem.sizes.curvature_passes) & ~state.is_settled.all()
+    def is_unsettled(carry: tuple[_Pass, Array]) -> Array:
+        return (carry[0].number < num_passes) & ~carry[0].is_settled.all()
 
     zeros, no = xp.zeros_like(points), xp.zeros(len(points), bool)
-    start = _Pass(
-        upright(points, values, scales), zeros, zeros[:, 0], no, xp.asarray(0), zeros[0, 0]
-    )
-    end = while_loop(is_unsettled, refine, start)
+    start = _Pass(upright(points, values, scales), zeros, zeros[:, 0], no, xp.asarray(0))
+    end, cost = while_loop(is_unsettled, refine, (start, zeros[0, 0]))
     peaks = end.peaks._replace(log_masses=end.peaks.log_masses + end.peaks.values)
-    return peaks, end.decrements, end.cost
+    return *take((peaks, end.decrements), slice(count)), cost
+
+
+def _refine(problem: Problem, floor: Array, _: Array, state: _Pass) -> tuple[_Pass, int]:
+    xp, peaks, number = problem.xp, state.peaks, state.number
+    probes, calls = _probe(problem, peaks, _newton_step(peaks, state.gradients), 1.0)
+    peaks, changes = _reshape(problem, peaks, probes.curvature, number)
+    # The best step finishes a climb that ill conditioning cut short.
+    heights = xp.where(xp.isfinite(peaks.values)[:, None], probes.values, -np.inf)
+    rows, best = xp.arange(len(heights)), heights.argmax(1)
+    points = wrap(probes.points[rows, :, best].T, problem.periods).T
+    peaks = peaks._replace(points=points, values=heights.max(1))
+    gradients = probes.gradients[rows, :, best]
+    gain = xp.where(number > 0, xp.nan_to_num(peaks.values - heights[:, 0]), np.inf)
+    slopes = ((peaks.axes.mT @ gradients[:, :, None]) ** 2).sum((1, 2))
+    decrements = xp.minimum(slopes, settings.CUSP * gain)
+    is_settled = (changes.max(1) < settings.AXES_SETTLED) & (decrements < settings.SLOPE_SETTLED)
+    hope = peaks.log_masses + peaks.values + len(settings.STRETCHES) * (gain + changes.sum(1))
+    is_settled |= ~xp.isfinite(peaks.values) | (hope < floor)
+    return _Pass(peaks, gradients, decrements, is_settled, number + 1), calls
 
 
 def measure(

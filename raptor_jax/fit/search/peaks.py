@@ -18,7 +18,7 @@ from raptor_jax.fit.search.curvature import (
     is_heavy,
     least_mass,
     measure,
-    num_probes,
+    most_measured,
     upright,
 )
 from raptor_jax.fit.search.starts import units
@@ -84,9 +84,7 @@ def record(
 
     Returns the peaks, heaviest first; how many new ones q misses; and the calls made.
     """
-    xp, d = problem.xp, problem.dimension
-    width = problem.sizes.measured_batches * problem.population // num_probes(d)
-    width = min(max(width, 1), problem.sizes.max_peaks, settings.COMPARED_ENDS)
+    xp, d, width = problem.xp, problem.dimension, most_measured(problem)
     # Converged climbs go first; of those, the ones that q misses; and of those, the highest.
     ratios = ends.values - known.log_z - known.q.logdensity(ends.points)
     order = xp.lexsort((-ends.values, ~(ratios > settings.UNSEEN), ~ends.is_converged))

@@ -6,11 +6,13 @@ unknown mode shows first where the known ones are weakest. So walkers circle the
 drifting downhill, and each offers the point where its gradient pointed least at any of them.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 from jaxtyping import Float
 
 from raptor_jax.base import streams
-from raptor_jax.base.backend import Array, divide, namespace, normalize, pack, repeat
+from raptor_jax.base.backend import Array, divide, namespace, normalize, pack
 from raptor_jax.fit import settings
 from raptor_jax.fit.problem import Problem
 from raptor_jax.fit.search.curvature import Peaks, is_heavy
@@ -20,7 +22,7 @@ from raptor_jax.space.periodic import offsets_from, wrap
 
 def with_screened(
     problem: Problem, key: Array, peaks: Peaks, scales: Float[Array, " d"], starts: Array
-) -> tuple[Float[Array, "d population"], int]:
+) -> tuple[Float[Array, "d population"], Array]:
     """The starts, with most of them replaced by screened ones; and the calls made."""
     if not problem.sizes.screening_steps(1):
         return starts, 0
@@ -61,7 +63,7 @@ def is_plain(problem: Problem, may_screen: bool = True) -> Array:
 
 def screened_starts(
     problem: Problem, key: Array, peaks: Peaks, scales: Float[Array, " d"]
-) -> tuple[Float[Array, "d population"], int]:
+) -> tuple[Float[Array, "d population"], Array]:
     """The starts, most promising first, and the calls made. `scales` are those of the climbs."""
     xp, shape = problem.xp, (problem.dimension, problem.population)
     is_kept = is_heavy(peaks)
@@ -74,22 +76,34 @@ def screened_starts(
     radii = settings.REACH * (shape[1] / strata.astype(problem.dtype)) ** settings.REACH_POWER
     radii *= xp.sqrt(spread + settings.BASIN_RADIUS**2)
 
-    def step(number: Array, carry: tuple) -> tuple:
-        headings, best, least = carry
-        noise = streams.uniform(streams.fold(key, 1 + number), shape, problem.dtype) - 0.5
-        headings = _unit(headings + settings.WANDER * _unit(noise))
-        points = wrap(centre[:, None] + widths[:, None] * radii[None] * headings, problem.periods)
-        values, gradients, _ = problem.slopes(points, xp.broadcast_to(scales[:, None], shape))
-        cosines = alignment(peaks, points, gradients, problem.periods)
-        cosines = xp.where(xp.isfinite(values), cosines, 1)
-        best = xp.where((cosines <= least)[None], points, best)
-        uphill = widths[:, None] * gradients
-        uphill = _unit(uphill - headings * (headings * uphill).sum(0, keepdims=True))
-        return headings - settings.DRIFT * uphill, best, xp.minimum(cosines, least)
-
+    circles = _Circles(centre, widths, radii, xp.broadcast_to(scales[:, None], shape))
+    given = key, circles, problem.padded(peaks, len(shares), settings.COMPARED_PEAKS)
     zeros, num_steps = xp.zeros(shape, problem.dtype), problem.sizes.screening_steps(len(shares))
-    _, best, least = repeat(num_steps, step, (zeros, zeros, zeros[0] + 1))
-    return best[:, xp.argsort(least)], num_steps * shape[1] * problem.gradient_cost
+    (_, best, least), calls = problem.steps(num_steps, _walk, given, (zeros, zeros, zeros[0] + 1))
+    return best[:, xp.argsort(least)], calls
+
+
+class _Circles(NamedTuple):
+    centre: Float[Array, " d"]
+    widths: Float[Array, " d"]
+    radii: Float[Array, " population"]
+    scales: Float[Array, "d population"]
+
+
+def _walk(problem: Problem, given: tuple, number: Array, carry: tuple) -> tuple[tuple, int]:
+    """Each walker carries its heading, its best point so far, and the alignment there."""
+    xp, (key, (centre, widths, radii, scales), peaks) = problem.xp, given
+    headings, best, least = carry
+    noise = streams.uniform(streams.fold(key, 1 + number), scales.shape, problem.dtype) - 0.5
+    headings = _unit(headings + settings.WANDER * _unit(noise))
+    points = wrap(centre[:, None] + widths[:, None] * radii[None] * headings, problem.periods)
+    values, gradients, calls = problem.slopes(points, scales)
+    cosines = alignment(peaks, points, gradients, problem.periods)
+    cosines = xp.where(xp.isfinite(values), cosines, 1)
+    best = xp.where((cosines <= least)[None], points, best)
+    uphill = widths[:, None] * gradients
+    uphill = _unit(uphill - headings * (headings * uphill).sum(0, keepdims=True))
+    return (headings - settings.DRIFT * uphill, best, xp.minimum(cosines, least)), calls
 
 
 def alignment(peaks: Peaks, points: Array, gradients: Array, periods: Array) -> Float[Array, " n"]:
