@@ -20,6 +20,7 @@ class Found(NamedTuple):
     points: np.ndarray
     weights: np.ndarray
     log_evidence: float
+    error: float = np.nan
 
 
 def _periodic(case: Case) -> list[int] | None:
@@ -40,7 +41,7 @@ def run_nautilus(case: Case, likelihood: Likelihood, seed: int) -> Found:
     )
     sampler.run()
     points, log_weights, _ = sampler.posterior()
-    return Found(points, np.exp(log_weights), sampler.log_z)
+    return Found(points, np.exp(log_weights), sampler.log_z, sampler.n_eff**-0.5)
 
 
 def run_pocomc(case: Case, likelihood: Likelihood, seed: int) -> Found:
@@ -68,7 +69,9 @@ def run_dynesty(case: Case, likelihood: Likelihood, seed: int) -> Found:
     )
     sampler.run_nested(print_progress=False, maxcall=MOST_DYNESTY_CALLS)
     results = sampler.results
-    return Found(results.samples, results.importance_weights(), results.logz[-1])
+    return Found(
+        results.samples, results.importance_weights(), results.logz[-1], results.logzerr[-1]
+    )
 
 
 PEERS = {"nautilus": run_nautilus, "pocomc": run_pocomc, "dynesty": run_dynesty}

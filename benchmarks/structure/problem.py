@@ -7,6 +7,7 @@ import numpy as np
 from scipy import special
 
 import raptor_jax as rj
+from benchmarks.case import Case
 
 
 class Answer(NamedTuple):
@@ -20,6 +21,8 @@ class Problem(NamedTuple):
     sample: Callable[..., rj.Result]
     """Takes a seed, and options."""
     answer: Callable[[], Answer]
+    cube: Case | None = None
+    """The likelihood on the unit cube, for nested samplers."""
 
 
 def total_variation(draws: Any, values: np.ndarray, log_masses: np.ndarray) -> float:

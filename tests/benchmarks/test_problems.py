@@ -11,6 +11,7 @@ from scipy import optimize, special, stats
 from benchmarks import accuracy, measures
 from benchmarks.posteriors import data_path
 from benchmarks.problems import curved, network, orbit, references, rings, sensors
+from benchmarks.structure import planets
 
 
 def case_or_skip(name):
@@ -209,3 +210,10 @@ def test_networks_share_a_function_and_are_solved_once(tmp_path, monkeypatch):
     assert first.logdensity_fn is second.logdensity_fn
     assert np.array_equal(solved, [again.args[0], second.args[0]])
     assert not np.allclose(*solved)
+
+
+def test_the_peers_cube_gives_the_planets_own_prior():
+    windows, unit = np.array([[1.25, 1e4], [30, 50]]), np.linspace(0.03, 0.97, 12)
+    found, parts = planets.from_cube(windows, unit), np.split(unit, [1, 2, 4, 6, 8, 10])
+    for (name, law), levels in zip(planets.prior_of(windows).items(), parts, strict=True):
+        np.testing.assert_allclose(found[name], law.ppf(levels), 1e-5)

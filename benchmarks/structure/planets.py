@@ -1,21 +1,19 @@
-"""Factor models of Lopes and West (2004), and the planets of Nelson and others (2020)."""
+"""The planets of Nelson and others (2020), with priors for us and a unit cube for the peers."""
 
+import functools
 import math
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import numpyro
-from numpyro import distributions as dist
 from scipy import stats
 
 import raptor_jax as rj
+from benchmarks.case import Case
 from benchmarks.posteriors import data_path
 from benchmarks.structure.problem import Answer, Problem
-from raptor_jax.interop.numpyro import sample_model
 
-_FACTORS = {1: (-1014.271, 0.005), 2: (-903.213, 0.005), 3: (math.nan, 0.0)}
-"""One: Gronau, Singmann and Wagenmakers (2020). Two: importance sampling of both modes."""
 _AGREED = {
     **{(0, False, number): x for number, x in enumerate([-211.977, -197.110, -169.645], 1)},
     **{(1, False, number): x for number, x in enumerate([-191.78, -165.38, -161.85], 1)},
@@ -23,28 +21,6 @@ _AGREED = {
 }
 """log10 Z, by the number of planets, whether the prior is broad, and the data set."""
 _HALLEY_STEPS = 2  # from Danby's start, and before one of Newton's
-
-
-def factors(size: int, has_free_signs: bool) -> Problem:
-    data = np.loadtxt(data_path("exchange_rates.txt"))
-    (count, width), scatter = data.shape, data.T @ data
-    lower = np.tril_indices(width, -1, size)
-
-    def model() -> None:
-        kind = dist.Normal() if has_free_signs else dist.HalfNormal()
-        diagonal = numpyro.sample("diagonal", kind.expand([size]))
-        below = numpyro.sample("below", dist.Normal().expand([len(lower[0])]))
-        noise = numpyro.sample("noise", dist.InverseGamma(1.1, 0.05).expand([width]))
-        loadings = (jnp.eye(width, size) * diagonal[None]).at[lower].set(below)
-        root = jnp.linalg.cholesky(loadings @ loadings.T + jnp.diag(noise))
-        misfit = jnp.trace(jax.scipy.linalg.cho_solve((root, True), scatter))
-        constant = width / 2 * math.log(2 * math.pi)
-        numpyro.factor("y", -misfit / 2 - count * (jnp.log(jnp.diag(root)).sum() + constant))
-
-    return Problem(
-        lambda seed, **options: sample_model(seed, model, **options),
-        lambda: Answer(*_FACTORS[size]),
-    )
 
 
 def _keplerian(times: np.ndarray, x: dict) -> jax.Array:
@@ -66,34 +42,63 @@ def _keplerian(times: np.ndarray, x: dict) -> jax.Array:
     return ((cos + e) * jnp.cos(w) - sin * jnp.sin(w)) @ x["K"]
 
 
-def planets(count: int, is_broad: bool, number: int) -> Problem:
+def prior_of(windows: np.ndarray) -> dict:
+    prior = {"C": stats.uniform(-1000, 2000), "J": stats.loguniform(1, 100, -1)}
+    if len(ones := np.ones(len(windows))):
+        turn = stats.uniform(0 * ones, 2 * np.pi)
+        prior |= {"P": stats.loguniform(*windows.T), "K": stats.loguniform(1, 1000 * ones, -1)}
+        prior |= {"e": stats.truncweibull_min(2, 0, 12.5**0.5, 0, 0.08**0.5 * ones)}
+        prior |= {"w": turn, "M": turn}
+    return prior
+
+
+def from_cube(windows: np.ndarray, unit: jax.Array) -> dict:
+    """The same prior's quantiles, which SciPy would take longer over than the likelihood does."""
+    period, speed, e, w, mean = unit[2:].reshape(5, len(windows))
+    return {
+        "C": 2000 * unit[0] - 1000,
+        "J": 100 ** unit[1] - 1,
+        "P": windows[:, 0] * (windows[:, 1] / windows[:, 0]) ** period,
+        "K": 1000**speed - 1,
+        "e": jnp.sqrt(-0.08 * jnp.log1p(e * math.expm1(-12.5))),
+        "w": 2 * np.pi * w,
+        "M": 2 * np.pi * mean,
+    }
+
+
+def _likelihood(count: int, number: int) -> Callable[[dict], jax.Array]:
     times, speeds, errors = np.loadtxt(data_path(f"eprv3/rvs_{number:04}.txt")).T
     lags = times[:, None] - times
     noise = 3 * np.exp(-(np.sin(np.pi * lags / 20) ** 2 / 0.25 + lags**2 / 2500) / 2)
     variances, axes = np.linalg.eigh(noise + np.diag(errors**2))
-    windows = np.tile([1.25, 1e4], (count, 1)) if is_broad else _windows(number)[:count]
-    prior, ones = (
-        {"C": stats.uniform(-1000, 2000), "J": stats.loguniform(1, 100, -1)},
-        np.ones(count),
-    )
-    if count:
-        turn, e = (
-            stats.uniform(0 * ones, 2 * np.pi),
-            stats.truncweibull_min(2, 0, 12.5**0.5, 0, 0.08**0.5 * ones),
-        )
-        prior |= {"P": stats.loguniform(*windows.T), "K": stats.loguniform(1, 1000 * ones, -1)}
-        prior |= {"e": e, "w": turn, "M": turn}
 
     def log_likelihood(x: dict) -> jax.Array:
         misses = (speeds - x["C"] - (_keplerian(times, x) if count else 0)) @ axes
         return jax.scipy.stats.norm.logpdf(misses, 0, jnp.sqrt(variances + x["J"] ** 2)).sum()
 
+    return log_likelihood
+
+
+def problem(count: int, is_broad: bool, number: int) -> Problem:
+    windows = np.tile([1.25, 1e4], (count, 1)) if is_broad else _windows(number)[:count]
+    log_likelihood, transform = _likelihood(count, number), functools.partial(from_cube, windows)
+
     def sample(seed: int, **options: object) -> rj.Result:
         periodic = {"w": True, "M": True} if count else None
-        return rj.sample(seed, log_likelihood, prior=prior, periodic=periodic, **options)
+        return rj.sample(
+            seed, log_likelihood, prior=prior_of(windows), periodic=periodic, **options
+        )
 
-    agreed = _AGREED.get((count, is_broad, number), math.nan) * math.log(10)
-    return Problem(sample, lambda: Answer(agreed, 0.02 * math.log(10) * bool(count)))
+    def answer() -> Answer:
+        agreed = _AGREED.get((count, is_broad, number), math.nan) * math.log(10)
+        return Answer(agreed, 0.02 * math.log(10) * bool(count))
+
+    ones = np.ones(2 + 5 * count)
+    is_angle = np.arange(len(ones)) >= 2 + 3 * count
+    cube = Case(
+        lambda u: log_likelihood(transform(u)), None, None, (0 * ones, ones), periodic=is_angle
+    )
+    return Problem(sample, answer, cube)
 
 
 def _windows(number: int) -> np.ndarray:
