@@ -23,23 +23,34 @@ _AGREED = {
 _HALLEY_STEPS = 2  # from Danby's start, and before one of Newton's
 
 
-def _keplerian(times: np.ndarray, x: dict) -> jax.Array:
-    e, w, mean = (
-        x["e"][None],
-        x["w"][None],
-        2 * np.pi * times[:, None] / x["P"][None] + x["M"][None],
+def cos_and_sin(angle: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """Within 1e-13, up to 4 radians. On a CPU, XLA's own take most of the likelihood's time."""
+    quarter = angle / 4
+    terms = [(-1) ** (n // 2) / math.factorial(n) for n in range(18)]
+    cos, sin = (
+        functools.reduce(lambda total, term: total * quarter**2 + term, terms[first::2][::-1])
+        for first in (0, 1)
     )
-    anomaly = mean + 0.85 * e * jnp.sign(jnp.sin(mean))
+    cos, sin = cos**2 - (quarter * sin) ** 2, 2 * cos * quarter * sin
+    return cos**2 - sin**2, 2 * cos * sin
+
+
+def _keplerian(times: np.ndarray, x: dict) -> jax.Array:
+    e, w = x["e"][:, None], x["w"][:, None]
+    turns = times[None] / x["P"][:, None] + x["M"][:, None] / (2 * np.pi)
+    mean = 2 * np.pi * (turns - jnp.round(turns))
+    anomaly = mean + 0.85 * e * jnp.sign(mean)
     for _ in range(_HALLEY_STEPS):
-        bend, slope = e * jnp.sin(anomaly), 1 - e * jnp.cos(anomaly)
+        cos, sin = cos_and_sin(anomaly)
+        bend, slope = e * sin, 1 - e * cos
         miss = anomaly - bend - mean
         anomaly = jax.lax.stop_gradient(anomaly - miss / (slope - miss * bend / (2 * slope)))
     # A last Newton step carries the gradient, as the implicit function theorem gives it.
-    cos, sin = jnp.cos(anomaly), jnp.sin(anomaly)
+    cos, sin = cos_and_sin(anomaly)
     step = (mean + e * sin - anomaly) / (1 - e * cos)
     cos, sin = cos - step * sin, sin + step * cos
     cos, sin = (cos - e) / (1 - e * cos), jnp.sqrt(1 - e**2) * sin / (1 - e * cos)
-    return ((cos + e) * jnp.cos(w) - sin * jnp.sin(w)) @ x["K"]
+    return x["K"] @ ((cos + e) * jnp.cos(w) - sin * jnp.sin(w))
 
 
 def prior_of(windows: np.ndarray) -> dict:

@@ -217,3 +217,10 @@ def test_the_peers_cube_gives_the_planets_own_prior():
     found, parts = planets.from_cube(windows, unit), np.split(unit, [1, 2, 4, 6, 8, 10])
     for (name, law), levels in zip(planets.prior_of(windows).items(), parts, strict=True):
         np.testing.assert_allclose(found[name], law.ppf(levels), 1e-5)
+
+
+def test_the_planets_series_are_the_cosine_and_sine():
+    angles = np.linspace(-4, 4, 1001)
+    np.testing.assert_allclose(
+        planets.cos_and_sin(angles), [np.cos(angles), np.sin(angles)], 0, 1e-13
+    )
