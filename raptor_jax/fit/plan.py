@@ -30,13 +30,15 @@ from raptor_jax.mixture.student import StudentMixture
 
 
 def fit(problem: Problem, key: Array, probe: Probe, num_chains: int) -> Frozen:
-    work, keys = Work(problem.thrifty()), [streams.fold(key, index) for index in range(10, 16)]
+    work, keys = Work(problem.thrifty()), [streams.fold(key, index) for index in range(10, 17)]
 
     # 1. Adapted Hamiltonian chains from ordinary starts: the baseline, which a search only adds to.
     first = from_ordinary_starts(work, keys[0], probe) if problem.is_differentiable else None
 
     # 2. The search, and a map for each mode, unless that can wait for a cheap mixture's annealing.
-    survey, modes = _with_maps(work, keys, first)
+    survey, modes, sketches = _with_maps(work, keys, first)
+    if sketches and not _may_need_mixture(problem, modes):
+        modes, sketches = refined(work, keys[6], modes + sketches), []
 
     # 3. The mixture, if it may fit better and is worth its cost.
     if survey is None or _may_need_mixture(problem, modes):
@@ -46,6 +48,7 @@ def fit(problem: Problem, key: Array, probe: Probe, num_chains: int) -> Frozen:
         work.cost += frozen.cost - probe.cost
 
     # 4. Otherwise the maps: weigh, tune and label.
+    modes = refined(work, keys[6], modes + sketches) if sketches else modes
     frozen = freeze(work, keys[5], modes, survey, probe, num_chains)
     return frozen._replace(cost=np.asarray(probe.cost + work.cost))
 
@@ -55,8 +58,11 @@ def fit_for_core(problem: Problem, key: Array, probe: Probe, num_chains: int) ->
     return fit_mixture(problem, key, probe, num_chains)[0]
 
 
-def _with_maps(work: Work, keys: list, first: Mode | None) -> tuple[Survey | None, list[Mode]]:
-    """If the first climbs show that the modes are all combinations of wells, one map holds them."""
+def _with_maps(work: Work, keys: list, first: Mode | None) -> tuple[Survey | None, list, list]:
+    """The survey, the heaviest modes, and sketches of the rest, which a mixture would not need.
+
+    If the first climbs show that the modes are all combinations of wells, one map holds them.
+    """
     problem, is_plain = work.problem, not (first and first.maps.conditional)
     can_wait = first is None or (is_plain and problem.affords_mixture)
     climb, lattice = functools.partial(wide_climbs, work, first), None
@@ -65,9 +71,10 @@ def _with_maps(work: Work, keys: list, first: Mode | None) -> tuple[Survey | Non
         if is_plain and (lattice := find_lattice(work, keys[1], ends, climb)):
             first, can_wait = over_wells(work, keys[1], lattice), False
     if first is None or can_wait:
-        return None, [first] if first else []
+        return None, [first] if first else [], []
     survey, others = search_beyond(work, keys[2], first, lattice, ends)
-    return survey, refined(work, keys[4], sketch_modes(work, keys[3], first, others))
+    modes, count = sketch_modes(work, keys[3], first, others), settings.JUDGING_MODES
+    return survey, refined(work, keys[4], modes[:count]), modes[count:]
 
 
 def _for_mixture(survey: Survey | None, first: Mode | None) -> Survey | None:
