@@ -18,6 +18,7 @@ from raptor_jax.fit.maps import straightening
 from raptor_jax.fit.maps.burn_in import Mode, from_ordinary_starts
 from raptor_jax.fit.maps.fitting import over_wells, refined, sketch_modes
 from raptor_jax.fit.maps.freezing import freeze
+from raptor_jax.fit.maps.seams import is_wound
 from raptor_jax.fit.maps.searching import search_beyond, wide_climbs
 from raptor_jax.fit.maps.wells import find_lattice
 from raptor_jax.fit.maps.work import Work
@@ -43,7 +44,7 @@ def fit(problem: Problem, key: Array, probe: Probe, num_chains: int) -> Frozen:
     # 3. The mixture, if it may fit better and is worth its cost.
     if survey is None or _may_need_mixture(problem, modes):
         frozen, survey = fit_mixture(problem, key, probe, num_chains, _for_mixture(survey, first))
-        if first is None or _serves(problem, frozen, first):
+        if first is None or any(map(is_wound, modes)) or _serves(problem, frozen, first):
             return frozen._replace(cost=frozen.cost + work.cost)
         work.cost += frozen.cost - probe.cost
 
@@ -85,10 +86,12 @@ def _for_mixture(survey: Survey | None, first: Mode | None) -> Survey | None:
 
 
 def _may_need_mixture(problem: Problem, modes: list[Mode]) -> bool:
-    """It parts modes that touch, and follows curved ones. Maps jump poorly between rough modes."""
+    """It parts modes that touch, follows bends and has no seams. Rough maps jump poorly."""
     roughness, is_multimodal = max(mode.roughness for mode in modes), len(modes) > 1
     if modes[0].maps.wells is not None or problem.watch.is_late():
         return False
+    if any(map(is_wound, modes)):
+        return True
     if problem.affords_mixture:
         return is_multimodal or roughness > settings.ROUGH
     is_possible = problem.dimension <= settings.DENSE_DIMENSION and not modes[0].maps.conditional

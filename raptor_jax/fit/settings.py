@@ -191,6 +191,7 @@ LEAST_STRETCHES = 0.1, 0.4  # logs: below the first none is worth its time, abov
 SHARP_STRETCH = 0.7  # a log: without such a one, the gradient move would need twice the steps
 STRETCH_POWER = 0.4  # of one over the precision: a region's distance loses the stretch squared
 JUDGING_MODES = 8  # so many of the heaviest mostly show whether maps will serve
+SEAM, SEAM_DRAWS = 0.05, 2  # so near a seam, as a share of the period, lie so many if mass crosses
 CHAINS_PER_MODE = 3  # enough to weigh a mode that its map fits
 SLICE_SPACING = 0.2  # a slice then gives a distribution function to within 0.01
 SLICE_REACH, SLICE_DEPTH = 1e3, 30.0  # in deviations and in log p: beyond a warp's last knot

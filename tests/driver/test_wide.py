@@ -148,3 +148,16 @@ def test_heavy_tails_do_not_hide_modes_that_weigh_as_much_as_the_first():
     assert len(result.modes().weights) == 3 and not result.warnings
     assert_mean(distances.argmin(2)[..., None] == np.arange(3), masses / masses.sum())
     assert_evidence(result, np.log(masses.sum()))
+
+
+def test_a_ridge_that_winds_round_two_angles_is_followed_through_their_seams():
+    def logdensity_fn(x):
+        return 30 * jnp.cos(x[0] + x[1] - 1) + 0.7 * jnp.cos(x[0]) - jnp.sum(x[2:] ** 2) / 2
+
+    is_angle = np.arange(48) < 2
+    bounds = np.where(is_angle, 0, -np.inf), np.where(is_angle, 2 * np.pi, np.inf)
+    options = {"bounds": bounds, "periodic": is_angle, "num_draws": 256, "progress": False}
+    result = rj.sample(0, logdensity_fn, np.zeros(48), **options)
+    value, error = result.log_evidence()
+    assert abs(value - np.log((2 * np.pi) ** 25 * np.i0(30) * np.i0(0.7))) < LIMIT * error < 0.05
+    assert len(result.modes().weights) == 1 and result.warnings == []
