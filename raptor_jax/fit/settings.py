@@ -245,6 +245,7 @@ ROUND_GROWTH = 0.08  # of the draws so far: a smaller round would hardly change 
 LARGEST_BATCH = 2**15  # bounds the memory of the last draws
 ANNEALING_SHARE = 0.22  # it hurries to end within this
 SEARCH_SHARE, MOST_SEARCH_SHARE = 0.2, 0.35  # after the last find, and in all
+AMPLE_CALLS = 40_000  # with a good fit they give errors of about 0.003, as a run of chains does
 SEARCH_END, SEARCH_CUT = 0.6, 0.7  # no round of climbs starts or runs later: a find must be fitted
 FIT_END = 0.8  # the last proposal needs draws enough to show its holes
 FIT_PER_CLIMB = 0.5  # calls; a ridge that is fitted as it is found is not found again
@@ -280,8 +281,9 @@ SURE = 2.0  # standard errors by which a pass must lie low
 CLIMBS, OUTLIERS, GIVEN = 8, 3, 32  # a round's starts: new, among the draws, and the user's
 DRY_CLIMBS, DRY_STARTS = 32, 96  # fewer bring a warning; each mode that they find asks for more
 ROOMY_AXES = 3  # with more, such modes hide better, and each asks for more of those climbs
-AMPLE = 8  # the search stops at this many times those, whatever the budget
+AMPLE = 32  # the search stops at this many times those, whatever the budget
 SCREENED = 0.5  # times d^2, starts for each climb: that costs about as much as the climb
+STRANGE = 0.1  # of them are climbed, if that is more: most stop at their first gradient
 TREND = 15  # starts at like distances, whose median says what is usual
 NEIGHBOURS, WITHIN = 3.0, 2.0  # times d, the squared distances of like components and of points
 AIMED = 0.8  # a cosine that skewed tails still reach, and other modes' gradients seldom do
@@ -525,6 +527,11 @@ class Budget:
         return Sizes(
             self.dimension, 1.0, CLIMBS, num_components or BUDGET_COMPONENTS, False, COSTLY_PASSES
         )
+
+    @property
+    def search_calls(self) -> float:
+        """Beyond its usual share, the search gets the calls that the errors hardly need."""
+        return max(SEARCH_SHARE * self.calls, self.calls - AMPLE_CALLS)
 
     def dry_climbs(self, num_found: int) -> int:
         """That should end the search. Modes that annealing missed suggest more of the kind."""

@@ -76,7 +76,7 @@ def next_stage(problem: Problem, budget: Budget, ledger: Ledger) -> str | None:
     if not ledger.proposals:
         return "fitting"
     allowance = min(
-        settings.SEARCH_SHARE * budget.calls + record.cost_of_finds,
+        budget.search_calls + record.cost_of_finds,
         settings.MOST_SEARCH_SHARE * budget.calls,
     )
     wanted = budget.dry_climbs(record.num_finds)

@@ -31,14 +31,20 @@ def search_round(problem: Problem, meter: Meter, ledger: Ledger, key: Array) -> 
         is_explained = values - log_z - log_q < settings.UNSEEN
         return is_explained & (is_near | is_aimed(problem, basins, points, gradients))
 
+    def climb(points: Array) -> Ends:
+        scales = np.broadcast_to(units(problem)[:, None], points.shape)
+        return problem.climb(problem.sizes.climb_steps, points, scales, 0 * scales, is_familiar)[0]
+
     starts = [
         climbs.untried[:, : settings.GIVEN],
         _outliers(problem, ledger, basins, streams.fold(key, 0)),
         _new_starts(problem, basins, streams.fold(key, 1)),
     ]
-    points = np.concatenate(starts, 1)
-    scales = np.broadcast_to(units(problem)[:, None], points.shape)
-    ends, _ = problem.climb(problem.sizes.climb_steps, points, scales, 0 * scales, is_familiar)
+    ends = climb(np.concatenate(starts, 1))
+    # After a steep wall BFGS expects more of the same, and may stop far short of the peak.
+    if (is_stopped := ends.is_converged.copy()).any():
+        for part, again in zip(ends, climb(ends.points[:, is_stopped]), strict=True):
+            part[..., is_stopped] = again
     if not climbs.num_climbs:  # a spike may stand on a known mode
         own = np.argsort(-basins.weights)[: settings.OUTLIERS]
         tops = bent(problem, basins.centres[own].T)
@@ -71,7 +77,7 @@ def _new_starts(problem: Problem, basins: Basins, key: Array) -> Float[Array, "d
     if count == settings.CLIMBS:
         return starts
     order = np.argsort(-strangeness(problem, basins, starts), stable=True)
-    return starts[:, order[: settings.CLIMBS]]
+    return starts[:, order[: max(settings.CLIMBS, int(settings.STRANGE * count))]]
 
 
 def _outliers(problem: Problem, ledger: Ledger, basins: Basins, key: Array) -> Float[Array, "d n"]:
