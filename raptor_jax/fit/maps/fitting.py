@@ -112,12 +112,17 @@ def _heavy(modes: list[Mode]) -> list[Mode]:
 def _apart(work: Work, modes: list[Mode]) -> list[Mode]:
     """Those that lie clear of the nearest before them, if they hold mass or a valley parts the two.
 
-    Any mode whose chains have come to rest goes first.
+    Any mode whose chains have come to rest goes first, and the smoother of two with like masses.
     """
+
+    def place(mode: Mode) -> tuple[bool, float]:
+        smoothness = 1 / (1 + mode.roughness / settings.NEEDS_FLOWS)
+        return not (mode.step and mode.is_settled), -mode.log_mass - settings.DIP * smoothness
+
     if len(modes) == 1:
         return modes
     least = modes[0].log_mass + np.log(settings.LEAST_LOSS)
-    modes = sorted(modes, key=lambda mode: not (mode.step and mode.is_settled))
+    modes = sorted(modes, key=place)
     problem = straightening.straightened(work.problem, modes[0].maps)
     charts = [mode.maps._replace(conditional=None).chart() for mode in modes]
     middles = np.hstack([mode.middle for mode in modes])

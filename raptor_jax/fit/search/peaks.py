@@ -69,8 +69,8 @@ def is_notable(problem: Problem, peaks: Peaks) -> Bool[Array, " peak"]:
     if problem.price <= settings.CHEAP:
         return is_heavy(peaks)
     # The heaviest may have been weighed by its draws, and the others only by their Gaussians.
-    hidden = settings.HIDDEN_PER_AXIS * problem.dimension
-    return peaks.log_masses + hidden > peaks.log_masses.max() + np.log(settings.LEAST_LOSS)
+    slack = max(settings.HIDDEN_PER_AXIS * problem.dimension, -np.log(settings.LEAST_LOSS))
+    return peaks.log_masses > peaks.log_masses.max() - float(slack)
 
 
 Measure = Callable[[Problem, Array, Array, Array, Array], tuple[Peaks, Array]]
