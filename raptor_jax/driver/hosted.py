@@ -21,6 +21,7 @@ from raptor_jax.fit import plan
 from raptor_jax.fit.outcome import CARRIED, REFITTED, Frozen
 from raptor_jax.fit.problem import Problem
 from raptor_jax.fit.search.starts import Probe, probe
+from raptor_jax.fit.symmetry.coverage import share_in_missed_copies
 from raptor_jax.fit.warm.plan import refit
 from raptor_jax.target import devices, waiting
 
@@ -66,7 +67,8 @@ class Chains:
         if job.programs.is_differentiable and not problem.is_differentiable:
             fault = "it was NaN or zero at most of the best starts"
         notes = frozen.notes.with_gradient_fault(fault)._replace(is_late=job.options.clock.has_cut)
-        frozen = frozen._replace(notes=notes, cost=frozen.cost + spent)
+        missed = np.maximum(notes.left_out, share_in_missed_copies(problem, frozen))
+        frozen = frozen._replace(notes=notes._replace(left_out=missed), cost=frozen.cost + spent)
         chains, rest = cast(frozen[:3], job.domain.layout.dtype), cast(frozen[3:], np.float64)
         self._host.progress.found(frozen.num_modes)
         return Frozen(*chains, *rest), problem.moves_by_gradient(frozen.state)

@@ -18,7 +18,7 @@ from raptor_jax.fit.maps import straightening
 from raptor_jax.fit.maps.burn_in import Mode, from_ordinary_starts
 from raptor_jax.fit.maps.fitting import over_wells, refined, sketch_modes
 from raptor_jax.fit.maps.freezing import freeze
-from raptor_jax.fit.maps.seams import is_wound
+from raptor_jax.fit.maps.seams import falls_at_seams, is_wound
 from raptor_jax.fit.maps.searching import search_beyond, wide_climbs
 from raptor_jax.fit.maps.wells import find_lattice
 from raptor_jax.fit.maps.work import Work
@@ -96,7 +96,9 @@ def _may_need_mixture(problem: Problem, modes: list[Mode]) -> bool:
         return is_multimodal or roughness > settings.ROUGH
     is_possible = problem.dimension <= settings.DENSE_DIMENSION and not modes[0].maps.conditional
     is_curved = roughness > settings.NEEDS_FLOWS and problem.dimension <= settings.CURVED_DIMENSION
-    return is_possible and is_multimodal and (is_curved or problem.periods is not None)
+    if not is_multimodal:  # one map over both parts of a wound ridge is rough
+        return is_possible and roughness > settings.ROUGH and bool(falls_at_seams(modes[0]))
+    return is_possible and (is_curved or problem.periods is not None)
 
 
 def _serves(problem: Problem, frozen: Frozen, first: Mode) -> bool:

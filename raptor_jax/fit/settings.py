@@ -127,6 +127,7 @@ TOUCH, PASSES = 0.003, 3  # paths are tried where components share this much, so
 PATH_POINTS = 24  # along a line, and as many again about the lowest: peaks that touch are near
 BENDS = 15  # sixteen lines follow a half circle that is a 200th as wide as its radius
 LEAST_MODE = 2e-5  # a lighter mode would get two or three of the default 128,000 draws
+STRAYS = 0.02  # of the chains may be so far out in a tail that q has nothing at their images
 LEAST_CONTESTED = 1e-6  # where no draw is in doubt, the climbs spread over them all
 SHARPNESSES = 1, 6, 12  # by round; the last makes responsibilities nearly hard, yet lets votes move
 VOTE_ITERATIONS = 50  # enough to move a vote by a factor of a thousand

@@ -13,15 +13,19 @@ from raptor_jax.fit.maps.burn_in import Mode
 
 def is_wound(mode: Mode) -> bool:
     """Whether some of its draws lie at a seam, and the map has nothing just across it."""
+    return any(not fall < settings.NEGLIGIBLE for fall in falls_at_seams(mode))
+
+
+def falls_at_seams(mode: Mode) -> list[float]:
+    """Of log q, from one side to the other, for each seam that the draws reach."""
     if (window := mode.maps.window) is None:
-        return False
+        return []
     points, chart = mode.sample.points[:, np.isfinite(mode.sample.values)], mode.maps.chart()
     offsets, periods = points - window.middles[:, None], window.periods[:, None]
-    is_near = (periods > 0) & (abs(offsets) > (0.5 - settings.SEAM) * periods)
+    is_near, falls = (periods > 0) & (abs(offsets) > (0.5 - settings.SEAM) * periods), []
     for axis in np.flatnonzero(is_near.sum(1) >= settings.SEAM_DRAWS):
         near, across = points[:, is_near[axis]], points[:, is_near[axis]]
         across[axis] = 2 * window.middles[axis] - near[axis]
         own, other = (chart.push(chart.pull(x))[1] for x in (near, across))
-        if not np.median(own - other) < settings.NEGLIGIBLE:
-            return True
-    return False
+        falls.append(float(np.median(own - other)))
+    return falls

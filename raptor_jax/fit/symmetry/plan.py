@@ -38,7 +38,7 @@ class Found(NamedTuple):
     high: Float[Array, "d n"] = None
 
 
-def find(tester: Tester, key: Array, layout: Layout) -> Found:
+def find(tester: Tester, key: Array, layout: Layout, must_fold: bool = False) -> Found:
     if not (guesses := candidates(tester, streams.fold(key, 0), layout)):
         return Found()
     peaks, hints = _peaks(tester, streams.fold(key, 1)), tester.problem.hints
@@ -57,7 +57,7 @@ def find(tester: Tester, key: Array, layout: Layout) -> Found:
     keys = {x: _keys(x, tester.problem.space, peaks, deviations) for x in exchanges}
     ordered = [x for x in sorted(exchanges, key=lambda x: -x.size) if keys[x]]
     ordered = ordered[: (np.cumsum([len(x.swaps) for x in ordered]) <= _MOST_STEPS).sum()]
-    if num_copies(ordered) <= _FEW_COPIES:
+    if num_copies(ordered) <= (1 if must_fold else _FEW_COPIES):
         return Found(exchanges, rotations, None, high)
     steps = [
         (row, below, np.median(deviations[[key for key in keys[x] if key != ZERO]]))
