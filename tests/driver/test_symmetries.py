@@ -13,6 +13,7 @@ from quick_compilation import quick_compilation  # noqa: F401
 from scipy import special, stats
 
 import raptor_jax as rj
+from raptor_jax.driver import hosted
 
 pytestmark = pytest.mark.slow
 
@@ -177,3 +178,22 @@ def test_labels_follow_their_components_and_an_aux_follows_or_is_dropped():
     np.testing.assert_array_equal(one.aux["same"], one.draws["mean"])
     named = np.take_along_axis(np.asarray(one.draws["mean"]), np.asarray(one.draws["label"]), 2)
     assert abs(named - data).max() < 3 and np.std(one.draws["mean"], (0, 1)).max() < 0.6
+
+
+def test_a_fit_that_leaves_out_a_copy_gives_way_to_one_of_a_single_copy(monkeypatch, tmp_path):
+    """With one component, only one of the two copies can be held."""
+    shares, measure = [], hosted.share_in_missed_copies
+    monkeypatch.setattr(
+        hosted, "share_in_missed_copies", lambda *x: shares.append(measure(*x)) or shares[-1]
+    )
+
+    def logdensity_fn(x):
+        signed = jnp.logaddexp(-((x[0] - 30) ** 2) / 2, -((x[0] + 30) ** 2) / 2)
+        return signed - jnp.sum((x[1:] - np.arange(1, 40)) ** 2) / 2
+
+    options = {"num_components": 1, "checkpoint": tmp_path, **OPTIONS}
+    result = rj.sample(0, logdensity_fn, np.zeros(40), **options)
+    assert shares == [0.5, 0]
+    assert_evidence(result, np.log(2) + 20 * np.log(2 * np.pi))
+    np.testing.assert_allclose(result.modes().weights, [0.5, 0.5], 0.05)
+    np.testing.assert_array_equal(rj.load(tmp_path).draws, result.draws)

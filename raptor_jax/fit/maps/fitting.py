@@ -83,14 +83,16 @@ def sketch_modes(work: Work, key: Array, first: Mode, peaks: Peaks) -> list[Mode
 def refined(work: Work, key: Array, modes: list[Mode]) -> list[Mode]:
     """Burn in where a sketch is rough: a map's own draws do not reach what it misses.
 
-    The heaviest mode chooses the funnel, which all share. Wells are left to the frozen sampler.
+    If no chains have run in any, the heaviest gets them, however smooth it seems.
+    It chooses the funnel, which all share. Wells are left to the frozen sampler.
     """
     done: list[Mode] = []
+    is_untried, has_gradient = not any(x.step for x in modes), work.problem.is_differentiable
     for number, mode in enumerate(modes):
         if done and mode.maps.conditional is not done[0].maps.conditional:
             mode = _refitted(work, mode, done[0].maps)
-        is_rough = mode.roughness > settings.SMOOTH and mode.maps.wells is None
-        if is_rough and not mode.step and work.problem.is_differentiable:
+        is_doubtful = mode.roughness > settings.SMOOTH or (is_untried and not done)
+        if is_doubtful and mode.maps.wells is None and not mode.step and has_gradient:
             mode = from_sketch(work, streams.fold(key, number), mode, len(modes), not done)
         done.append(mode)
     return _apart(work, _heavy(done))
