@@ -55,7 +55,8 @@ def run_tasks(
         )
     options.output.parent.mkdir(parents=True, exist_ok=True)
     earlier = saved(options.output) if options.resume else {}
-    outcomes = {name: outcome for name, outcome in earlier.items() if "failure" not in outcome}
+    late = _late(options.timeout)  # the only failure that would just recur
+    outcomes = {name: old for name, old in earlier.items() if "failure" not in old or old == late}
     waiting = [task for task in tasks if name_of(task) not in outcomes]
     idle: queue.SimpleQueue[int] = queue.SimpleQueue()
     for core in cores[-options.jobs :]:
@@ -98,6 +99,10 @@ def saved(path: Path, start: int = 0) -> dict[str, Row]:
     return {name_of(entry["task"]): entry["outcome"] for entry in map(json.loads, lines)}
 
 
+def _late(timeout: float) -> Row:
+    return {"failure": f"no answer in {timeout:g} s"}
+
+
 def _launch(module: str, task: Task, core: int | None, timeout: float) -> Row:
     arguments = {key: value for key, value in task.items() if key != "precision"}
     environment = os.environ | {
@@ -114,7 +119,7 @@ def _launch(module: str, task: Task, core: int | None, timeout: float) -> Row:
             timeout=timeout,
         )
     except subprocess.TimeoutExpired:
-        return {"failure": f"no answer in {timeout:g} s"}
+        return _late(timeout)
     if process.returncode:
         print(process.stderr, file=sys.stderr)
         last_words = process.stderr.strip().rpartition("\n")[2]

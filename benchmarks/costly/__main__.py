@@ -4,6 +4,7 @@ Every run is in float64 on one core. The peers must be installed and named, and 
 hours a run. Each outcome is saved as it ends, and --resume runs only those that are missing.
 """
 
+from argparse import Namespace
 from importlib.util import find_spec
 
 from benchmarks.cases import available
@@ -11,7 +12,7 @@ from benchmarks.costly.likelihoods import GENERATED, NAMED, case_of
 from benchmarks.costly.peers import PEERS
 from benchmarks.costly.report import report
 from benchmarks.tables import failures
-from benchmarks.workers import parser_for, run_tasks
+from benchmarks.workers import Row, parser_for, run_tasks
 
 THOUSANDS = {
     "loh": [2, 4, 8, 16],
@@ -33,7 +34,7 @@ def main(argv: list[str] | None = None) -> None:
     add("--peers", nargs="*", choices=PEERS, default=[])
     add("--targets", nargs="+", choices=THOUSANDS, default=[*NAMED, *GENERATED, "generated"])
     add("--calls", type=float, default=4e5, help="for each target and budget, shared among seeds")
-    add("--peer-seeds", type=int, default=1, metavar="COUNT")
+    add("--peer-seeds", type=int, default=3, metavar="COUNT")
     options = parser.parse_args(argv)
     if missing := [peer for peer in options.peers if find_spec(peer) is None]:
         parser.error(f"{missing[0]} is missing. Run: pip install nautilus-sampler pocomc dynesty")
@@ -46,14 +47,7 @@ def main(argv: list[str] | None = None) -> None:
         for size in THOUSANDS[target]
     ]
     ours = run_tasks("benchmarks.costly.our_trial", tasks, options)
-    tasks = [
-        {"sampler": peer, "target": target, "seed": seed, "precision": "float64"}
-        for seed in range(options.peer_seeds)
-        for peer in options.peers
-        for target in targets
-        if target != "generated"
-    ]
-    theirs = run_tasks("benchmarks.costly.peer_trial", tasks, options)
+    theirs = run_peers([target for target in targets if target != "generated"], options)
     lost = failures(ours, ["target", "budget"]) + failures(theirs, ["target", "sampler", "seed"])
     ours, theirs = ([row for row in rows if "failure" not in row] for rows in (ours, theirs))
     print(report(ours, theirs) + lost, end="")
@@ -62,6 +56,18 @@ def main(argv: list[str] | None = None) -> None:
 
         save_figure(ours, theirs, path := options.output.with_suffix(".png"))
         print(f"The plot is in {path}.")
+
+
+def run_peers(targets: list[str], options: Namespace) -> list[Row]:
+    """Seed by seed. A peer that fails on a target is not given its later seeds."""
+    pairs = [{"sampler": peer, "target": target} for peer in options.peers for target in targets]
+    rows: list[Row] = []
+    for seed in range(options.peer_seeds):
+        tasks = [pair | {"seed": seed, "precision": "float64"} for pair in pairs]
+        latest = run_tasks("benchmarks.costly.peer_trial", tasks, options)
+        pairs = [pair for pair, row in zip(pairs, latest, strict=True) if "failure" not in row]
+        rows += latest
+    return rows
 
 
 def _seeds(target: str, budget: int, calls: float) -> list[int]:
