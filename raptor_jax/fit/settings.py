@@ -133,7 +133,7 @@ SHARPNESSES = 1, 6, 12  # by round; the last makes responsibilities nearly hard,
 VOTE_ITERATIONS = 50  # enough to move a vote by a factor of a thousand
 
 # The checks of the tails.
-FAR, LEAST_FALL = 20.0, 2.0  # at so many ranges of the draws, even 1 / x has fallen by 3
+FAR, FAR_DROP = 20.0, 2.0  # at so many ranges of the draws, even 1 / x has fallen by 3
 ALONG_RIDGE = 0.3  # coordinates with a smaller part in a flat direction are not named
 FARTHEST_LIMIT = 35.0  # of precision, on the unconstrained scale: any farther is next to zero
 LIMIT_STEP = 2.0  # inwards from it, over which the density's rise is measured

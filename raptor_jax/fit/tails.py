@@ -27,7 +27,7 @@ def flat_directions(
     directions = xp.concatenate([xp.eye(d, dtype=problem.dtype), ridge], 1)
     steps = settings.FAR * ranges[:, None] * directions
     values, cost = problem.values(centre + xp.concatenate([steps, -steps], 1))
-    is_high = (values > level - settings.LEAST_FALL).reshape(2, -1).any(0)
+    is_high = (values > level - settings.FAR_DROP).reshape(2, -1).any(0)
 
     is_open = ~problem.space.is_finite
     is_along_ridge = abs(ridge[:, 0]) > settings.ALONG_RIDGE
@@ -53,5 +53,5 @@ def cut_off(problem: Problem, points: Array, heights: Array) -> tuple[Bool[Array
     values, cost = problem.values(xp.where(is_moved, ends[None], points[:, typical, None]))
     outer, inner = values.reshape(2, -1)
     reach = outer + xp.where(inner > -np.inf, xp.maximum(outer - inner, 0), 0)
-    is_high = is_tried & (reach > heights[typical] - settings.LEAST_FALL)
+    is_high = is_tried & (reach > heights[typical] - settings.FAR_DROP)
     return is_high.reshape(2, -1).any(0), cost

@@ -1,3 +1,4 @@
+import ast
 import re
 from pathlib import Path
 
@@ -23,3 +24,9 @@ def test_no_setting_is_left_unused():
     code = "".join(path.read_text() for path in Path(settings.__file__).parent.rglob("*.py"))
     names = [name for name in vars(settings) if name.isupper()]
     assert [name for name in names if len(re.findall(rf"\b{name}\b", code)) < 2] == []
+
+
+def test_no_setting_hides_another_of_its_name():
+    nodes = ast.walk(ast.parse(Path(settings.__file__).read_text()))
+    names = [x.id for x in nodes if isinstance(x, ast.Name) and isinstance(x.ctx, ast.Store)]
+    assert [name for name in names if name.isupper() and names.count(name) > 1] == []
