@@ -220,9 +220,10 @@ def advise_on_search(notes: Notes, layout: Layout) -> Iterator[str]:
         )
     if left_out > _MIN_WEIGHT:
         yield (
-            "More modes were found than there are components, and an estimated "
-            f"{left_out:.1%} of the mass was left out of the mixture. Chains may never "
-            "cross to it, so the weights reflect the starts. Raise num_components."
+            f"An estimated {left_out:.1%} of the mass was left out of the mixture: its components "
+            "are too few, or it lacks some copies of a mode. Chains may never cross to that mass, "
+            "so the weights or the evidence can be wrong. Raise num_components, or pass a point "
+            "in each mode in starts."
         )
     yield from _on_warm_start(notes)
     if is_exhausted and notes.is_late:

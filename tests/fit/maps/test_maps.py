@@ -4,16 +4,18 @@ import types
 
 import numpy as np
 import pytest
+from problems import KEY, gaussians, mixture_of
 from scipy import special, stats
 
 from raptor_jax.approximation import warps
 from raptor_jax.approximation.maps import Maps
 from raptor_jax.diagnostics.combinations import _heaviest
 from raptor_jax.fit import settings
-from raptor_jax.fit.maps import shaping, slicing, trials
+from raptor_jax.fit.maps import fitting, shaping, slicing, trials
+from raptor_jax.fit.maps.burn_in import Mode
 from raptor_jax.fit.maps.stacking import stacked
 from raptor_jax.fit.maps.wells import _axes
-from raptor_jax.fit.maps.work import Sample
+from raptor_jax.fit.maps.work import Sample, Work
 
 DIMENSION = 60
 
@@ -114,3 +116,12 @@ def test_diverged_flows_do_not_wreck_the_weights():
     starts, ends = np.where(is_lost, trials._DIVERGED, 0), np.where(is_lost, -np.inf, 0)
     jumps = trials.JumpTrial(modes, modes, starts, ends, 0 * modes)
     np.testing.assert_allclose(jumps.weights(np.ones(2) / 2), 0.5, atol=0.01)
+
+
+def test_a_lone_sketch_gets_chains_though_its_own_draws_show_no_fault():
+    """The map is a tenth as wide as its mode, and all that it drew looked smooth."""
+    work, maps = Work(gaussians(mixture_of([1], [[0, 0]], 10.0))), plain(2)
+    sample = work.sample(np.random.default_rng(0).normal(size=(2, 256)))
+    (mode,) = fitting.refined(work, KEY, [Mode(maps, sample, np.zeros(256), 0.0)])
+    deviations = np.diag(mode.maps.mixture().covariances[0]) ** 0.5
+    np.testing.assert_allclose(deviations, 10, rtol=4 / (2 * 128) ** 0.5)
