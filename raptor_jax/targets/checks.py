@@ -2,9 +2,17 @@
 
 from numbers import Integral
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
+
+from raptor_jax.base.streams import key_words
+
+
+def as_key(key: Array | int) -> Array:
+    """A typed key, from any key or seed that `sample` takes."""
+    return jax.random.wrap_key_data(key_words(key), impl="threefry2x32")
 
 
 def check_dimension(dimension: int, smallest: int = 1) -> None:

@@ -10,7 +10,7 @@ from jax import Array
 from jax.scipy.special import ndtr
 from jax.typing import ArrayLike
 
-from raptor_jax.targets.checks import as_points, as_position, check_dimension
+from raptor_jax.targets.checks import as_key, as_points, as_position, check_dimension
 from raptor_jax.targets.quadrature import gauss_legendre
 from raptor_jax.targets.target import Answers, Target
 
@@ -40,8 +40,8 @@ def banana(dimension: int = 5, curvature: float = 0.1) -> Target:
         x = as_position(position, dimension)
         return -0.5 * (x[0] ** 2 / 100 + (x[1] - ridge(x[0])) ** 2 + jnp.sum(x[2:] ** 2))
 
-    def draw(key: Array, num_draws: int) -> Array:
-        x = jax.random.normal(key, (num_draws, dimension)).at[:, 0].multiply(10)
+    def draw(key: Array | int, num_draws: int) -> Array:
+        x = jax.random.normal(as_key(key), (num_draws, dimension)).at[:, 0].multiply(10)
         return x.at[:, 1].add(ridge(x[:, 0]))
 
     def conditional_cdf(first: Array, x: Array) -> Array:
@@ -81,8 +81,8 @@ def funnel() -> Target:
         squares = x[0] ** 2 / 9 + jnp.sum(standardize(x[0], x[1:]) ** 2)
         return -0.5 * squares - 4.5 * x[0] - math.log(3) - dimension * _LOG_ROOT_TWO_PI
 
-    def draw(key: Array, num_draws: int) -> Array:
-        x = jax.random.normal(key, (num_draws, dimension)).at[:, 0].multiply(3)
+    def draw(key: Array | int, num_draws: int) -> Array:
+        x = jax.random.normal(as_key(key), (num_draws, dimension)).at[:, 0].multiply(3)
         return x.at[:, 1:].multiply(jnp.exp(x[:, :1] / 2))
 
     def mode_of(draws: ArrayLike) -> np.ndarray:
@@ -118,8 +118,8 @@ def shells(dimension: int = 5) -> Target:
     log_total = np.logaddexp.reduce(log_masses)
     masses = np.exp(log_masses - log_total)
 
-    def draw(key: Array, num_draws: int) -> Array:
-        radius_key, direction_key, side_key = jax.random.split(key, 3)
+    def draw(key: Array | int, num_draws: int) -> Array:
+        radius_key, direction_key, side_key = jax.random.split(as_key(key), 3)
         levels = jax.random.uniform(radius_key, (num_draws,))
         radius = jnp.interp(levels, masses.cumsum() - masses / 2, radii)
         direction = jax.random.normal(direction_key, (num_draws, dimension))

@@ -10,7 +10,7 @@ from jax.scipy.special import ndtr
 from jax.typing import ArrayLike
 from scipy import special
 
-from raptor_jax.targets.checks import as_points, as_position, check_dimension
+from raptor_jax.targets.checks import as_key, as_points, as_position, check_dimension
 from raptor_jax.targets.target import Answers, Target
 
 
@@ -123,8 +123,8 @@ def spherical_mixture(
         terms = log_peaks.astype(x.dtype) - squares * (0.5 / variances).astype(x.dtype)
         return jnp.logaddexp(terms[0], terms[1]) if len(weights) == 2 else jax.nn.logsumexp(terms)
 
-    def draw(key: Array, num_draws: int) -> Array:
-        label_key, noise_key = jax.random.split(key)
+    def draw(key: Array | int, num_draws: int) -> Array:
+        label_key, noise_key = jax.random.split(as_key(key))
         labels = jax.random.choice(label_key, len(weights), (num_draws,), p=jnp.asarray(weights))
         noise = jax.random.normal(noise_key, (num_draws, dimension))
         return jnp.asarray(means)[labels] + jnp.asarray(scales)[labels, None] * noise

@@ -13,7 +13,7 @@ from jax import Array
 from jax.typing import ArrayLike
 from scipy import special
 
-from raptor_jax.targets.checks import as_position
+from raptor_jax.targets.checks import as_key, as_position
 from raptor_jax.targets.target import Answers, Target
 
 
@@ -115,8 +115,8 @@ def random_target(seed: int, *, mixed_tails: bool = False) -> Target:
             labels[block] = log_terms(np, z.swapaxes(0, 1)).argmax(axis=-1)
         return labels.reshape(np.shape(draws)[:-1])
 
-    def draw(key: Array, num_draws: int) -> Array:
-        label_key, normal_key, scale_key = jax.random.split(key, 3)
+    def draw(key: Array | int, num_draws: int) -> Array:
+        label_key, normal_key, scale_key = jax.random.split(as_key(key), 3)
         labels = jax.random.choice(label_key, len(weights), (num_draws,), p=jnp.asarray(weights))
         origin, skew, tail, freedom, is_student = (
             jnp.asarray(value)[labels]

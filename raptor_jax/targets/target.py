@@ -46,7 +46,7 @@ class Target:
     dimension: int
     bounds: tuple[np.ndarray, np.ndarray] | None = None
     mode_of: Callable[[ArrayLike], np.ndarray] | None = None
-    draw: Callable[[Array, int], Array] | None = None
+    draw: Callable[[Array | int, int], Array] | None = None
     cdf: Callable[[ArrayLike], Array] | None = None
     _solve: Callable[[], Answers] = field(default=Answers, repr=False)
 

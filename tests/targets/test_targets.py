@@ -67,6 +67,14 @@ def test_draws_match_the_answers_and_the_density(name):
         assert (abs(shares - exact) <= 5 * np.sqrt(exact * (1 - exact) / NUM_DRAWS)).all()
 
 
+@pytest.mark.parametrize("name", DRAWN)
+def test_a_seed_draws_as_its_key_does(name):
+    draw = DRAWN[name]().draw
+    np.testing.assert_array_equal(
+        *(jax.jit(draw, static_argnums=1)(x, 2) for x in (3, jax.random.key(3)))
+    )
+
+
 @pytest.mark.parametrize("name", EVERY)
 def test_construction_runs_no_jax_and_the_dtype_follows_the_position(name):
     built = []
