@@ -126,6 +126,13 @@ def test_a_run_resumes_after_a_signal_and_extends_under_a_larger_budget(run, tmp
     assert likelihood.calls > 2900
 
 
+@pytest.mark.filterwarnings("error:Explicitly requested dtype")
+def test_a_run_that_does_not_resume_can_start_warm_from_its_own_folder(run, tmp_path):
+    run(Likelihood(two_modes), dict(TWO_MODES))
+    options = {"resume": False, "warm_start": str(tmp_path / "raptor_jax_label")}
+    assert_evidence(run(Likelihood(two_modes), dict(TWO_MODES), **options), TWO_MODES_EVIDENCE)
+
+
 def test_the_example_weighs_a_frequency_and_its_alias_alike(run, tmp_path):
     result = importlib.import_module("examples.bilby_sinusoid").main(True, outdir=str(tmp_path))
     assert_mean(result.posterior["frequency"] > 0.5, 0.5)

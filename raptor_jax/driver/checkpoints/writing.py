@@ -45,9 +45,14 @@ def discard(job: Job) -> None:
         return
     with devices.together(job.mesh):
         if not devices.spans_processes(job.mesh) or jax.process_index() == 0:
-            with locked(folder := as_folder("checkpoint", job.options.checkpoint)):
-                for name in schema.FILES[::-1]:
-                    (folder / name).unlink(missing_ok=True)
+            empty(as_folder("checkpoint", job.options.checkpoint))
+
+
+def empty(folder: Path, *others: str) -> None:
+    """Delete a checkpoint's own files, and any others that are named."""
+    with locked(folder):
+        for name in *schema.FILES[::-1], *others:
+            (folder / name).unlink(missing_ok=True)
 
 
 class FolderStore(Store):

@@ -20,8 +20,8 @@ from bilby.core.utils import logger, random
 
 from raptor_jax.diagnostics.advice import SamplingWarning
 from raptor_jax.driver.checkpoints import files
-from raptor_jax.driver.checkpoints.locking import locked
 from raptor_jax.driver.checkpoints.reading import load
+from raptor_jax.driver.checkpoints.writing import empty
 from raptor_jax.driver.entry import sample
 from raptor_jax.interop.bilby import pools
 from raptor_jax.interop.bilby.priors import transform_of, whole_keys
@@ -121,7 +121,10 @@ class RaptorJax(base_sampler.Sampler):
         )
         admits = self._admits if self.constraint_parameter_keys else None
         prior = UnitCube(transform_of(self.priors, keys), self.ndim, admits)
-        folder, earlier = self._folder() if options["check_point"] else None, options["warm_start"]
+        if isinstance(earlier := options["warm_start"], str | Path):
+            with jax.enable_x64(True):  # first, since it may be the folder that is emptied next
+                earlier = load(earlier)
+        folder = self._folder() if options["check_point"] else None
         with contextlib.ExitStack() as stack:
             # The options are saved with the result.
             stack.callback(options.update, pool=None, mesh=None, warm_start=None)
@@ -141,7 +144,7 @@ class RaptorJax(base_sampler.Sampler):
                     max_evaluations=options["max_evaluations"] - _CHECKING_CALLS,
                     checkpoint=folder,
                     **{name: options[name] for name in _PASSED_ON},
-                    warm_start=load(earlier) if isinstance(earlier, str | Path) else earlier,
+                    warm_start=earlier,
                 )
         return self._described(found)
 
@@ -167,9 +170,7 @@ class RaptorJax(base_sampler.Sampler):
     def _folder(self) -> Path:
         folder = Path(self.get_expected_outputs(str(self.outdir), self.label)[1][0])
         if not self.kwargs["resume"]:
-            with locked(folder):
-                for name in *schema.FILES[::-1], _SECONDS:
-                    (folder / name).unlink(missing_ok=True)
+            empty(folder, _SECONDS)
         return folder
 
     def _key(self, folder: Path | None) -> Any:
@@ -193,9 +194,10 @@ class RaptorJax(base_sampler.Sampler):
             int
         )
         result.samples = np.asarray(found.draws).reshape(count, -1)[rows]
-        result.log_likelihood_evaluations = np.asarray(found.logdensity).reshape(-1)[rows]
+        terms = np.asarray(found.logdensity).reshape(-1)  # JAX would now round them to float32
+        result.log_likelihood_evaluations = terms[rows]
         result.log_evidence, result.log_evidence_err = float(value), float(error)
-        result.information_gain = float(np.mean(found.logdensity) - value)
+        result.information_gain = float(terms.mean() - value)
         result.num_likelihood_evaluations = found.num_evaluations + _CHECKING_CALLS
         result.sampler, names = self.sampler_name, list(self.search_parameter_keys)
         table = {name: np.asarray(getattr(modes, name)) for name in ("weights", "errors", "means")}
