@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import math
+import re
 import warnings
 from collections.abc import Callable
 
@@ -126,3 +127,9 @@ class Description:
         if doubt and is_wanted is None:
             warnings.warn(doubt, stacklevel=4)
         return found._replace(terms={}) if doubt or is_wanted is False else found
+
+
+def is_sampled_for(sampled: str, variable: str) -> bool:
+    """Whether a leaf or coordinate is the variable's. PyMC adds the transform to its name."""
+    suffixes = r"(_([a-z0-9-]+|log_exp_m1)__)?(\[.*)?"
+    return bool(re.fullmatch(re.escape(variable) + suffixes, sampled))

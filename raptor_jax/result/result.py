@@ -20,7 +20,7 @@ from raptor_jax.fit.warm.earlier import Earlier
 from raptor_jax.mixture.gaussian import Mixture
 from raptor_jax.result import display
 from raptor_jax.result.arviz import as_arviz, named_aux
-from raptor_jax.result.description import Description
+from raptor_jax.result.description import Description, is_sampled_for
 from raptor_jax.result.symmetry import folding
 from raptor_jax.result.tables import Table, as_html, as_text
 from raptor_jax.space.bounds import Space
@@ -162,11 +162,9 @@ class Result:
             )
         figures, shape = jax.device_get(self._details.figures), self.logdensity.shape
         layout, is_plain = self._layout, self._details.transformed is None
-        if self._model.is_model:  # PyMC names what it samples after the transform too
-            names = sorted(self._shown.leaf_names, key=len, reverse=True)
-            own = (
-                next((x for x in names if name.startswith(x)), name) for name in layout.leaf_names
-            )
+        if self._model.is_model:
+            names = self._shown.leaf_names
+            own = (next((x for x in names if is_sampled_for(y, x)), y) for y in layout.leaf_names)
             layout = dataclasses.replace(layout, labels=tuple(own))
         return [
             f"Fit {', '.join(map(str, index))}: {sentence}" if index else sentence
@@ -302,8 +300,8 @@ class Result:
         """The run as ArviZ data: `InferenceData` in ArviZ 0.23, a `DataTree` from 1.0.
 
         The posterior group holds the named variables, and any aux values beside them. The
-        sample_stats group holds lp, acceptance_rate (0 or 1 for each draw) and mode. A NumPyro
-        model's result also has observed_data and log_likelihood, and its plates name the
+        sample_stats group holds lp, acceptance_rate (0 or 1 for each draw) and mode. A
+        model's result also has observed_data and log_likelihood, and its plates or dims name the
         dimensions. The log likelihood's terms are computed when they are read. The attributes
         hold log_evidence, log_evidence_error, mode_weights, num_evaluations and warnings, one to a
         line, so that a netCDF file keeps them too.

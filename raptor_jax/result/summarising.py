@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-import re
 import warnings
 from typing import NamedTuple
 
@@ -18,7 +17,7 @@ from raptor_jax.draw.unfolding import refolded
 from raptor_jax.draw.weighted import WeightedRun
 from raptor_jax.engine.job import Job
 from raptor_jax.result import assessing
-from raptor_jax.result.description import Description
+from raptor_jax.result.description import Description, is_sampled_for
 from raptor_jax.result.result import Details, Memory, Result
 from raptor_jax.result.symmetry.folding import with_copies
 from raptor_jax.space.bounds import Space
@@ -119,7 +118,8 @@ def _with_piles(result: Result, variables: dict[str, Array]) -> Result:
     for name, leaf in variables.items():
         if leaf.dtype.kind != "f" or not leaf.size:
             continue
-        flat, is_own = leaf[some].reshape(len(marks), -1), _rows_of(layout, name)
+        flat = leaf[some].reshape(len(marks), -1)
+        is_own = np.array([is_sampled_for(own, name) for own in layout.names])
         for is_end in flat == flat.min(0)[None], flat == flat.max(0)[None]:
             high, low = (xp.where(is_end, sign * marks, -np.inf).max(0) for sign in (1, -1))
             is_pile = (high > -low) & (is_end.sum(0) >= _LEAST_PILE) & ~is_end.all(0)
@@ -128,12 +128,6 @@ def _with_piles(result: Result, variables: dict[str, Array]) -> Result:
             )
     details = result._details._replace(figures=figures._replace(share_at_bounds=shares))
     return dataclasses.replace(result, _details=details)
-
-
-def _rows_of(layout: Layout, name: str) -> np.ndarray:
-    """PyMC adds the transform to the name of what it samples."""
-    pattern = re.compile(re.escape(name) + r"(_[a-z-]+__)?(\[.*)?")
-    return np.array([bool(pattern.fullmatch(own)) for own in layout.names])
 
 
 def _transformed(result: Result, draws: Tree, given: tuple[float, ...] | None) -> Result:

@@ -11,6 +11,7 @@ from schools import assert_schools
 from scipy import stats
 
 from benchmarks.problems.scales import EFFECTS, ERRORS
+from raptor_jax import SamplingWarning
 
 pytestmark = pytest.mark.slow
 
@@ -89,3 +90,12 @@ def test_centred_schools_reach_down_the_neck():
         pm.Normal("y", theta, ERRORS, observed=EFFECTS)
         result = sample_model(0, progress=False)
     assert_schools(result, result.draws["tau"])
+
+
+def test_a_warning_names_the_variable_and_not_another_that_begins_alike():
+    with pm.Model():
+        pm.HalfFlat("sigma")
+        pm.Normal("sigma_l")
+        with pytest.warns(SamplingWarning):
+            result = sample_model(0, max_evaluations=2000, **OPTIONS)
+    assert any("does not fall off along sigma, so" in sentence for sentence in result.warnings)
