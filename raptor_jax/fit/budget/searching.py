@@ -61,7 +61,7 @@ def search_round(problem: Problem, meter: Meter, ledger: Ledger, key: Array) -> 
     climbs = climbs._replace(
         untried=climbs.untried[:, settings.GIVEN * is_whole :],
         num_climbs=climbs.num_climbs + settings.CLIMBS,
-        num_dry=climbs.num_dry + settings.CLIMBS if is_whole and not num_finds else 0,
+        num_dry=0 if num_finds else climbs.num_dry + settings.CLIMBS * is_whole,
         num_finds=climbs.num_finds + num_finds,
         cost=cost,
         cost_of_finds=cost if num_finds else climbs.cost_of_finds,

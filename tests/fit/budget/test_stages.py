@@ -11,6 +11,7 @@ from raptor_jax.fit.budget.answer import weigh_all
 from raptor_jax.fit.budget.basins import Basins, strangeness
 from raptor_jax.fit.budget.drawing import draw
 from raptor_jax.fit.budget.meter import Density, Meter
+from raptor_jax.fit.budget.searching import search_round
 from raptor_jax.fit.mixture.refit import regress
 from raptor_jax.fit.settings import Budget
 from raptor_jax.fit.weighted import normalized
@@ -38,6 +39,18 @@ def test_climbs_follow_a_curved_valley_and_stop_at_the_limit():
     meter, problem = metered(lambda x: -optimize.rosen(x), 3, limit=50)
     problem.climbs(starts, np.ones_like(starts))
     assert 50 - 3 < meter.spent <= 50
+
+
+def test_a_round_of_climbs_that_is_cut_off_adds_no_dry_ones_and_loses_none():
+    meter, problem = metered(lambda x: -(x**2).sum(0) / 2, 2)
+    budget, key = Budget(4000, 2, 1), streams.key_words(0)
+    ledger = plan.begin(problem, budget, 0)
+    while not ledger.search.num_dry:
+        ledger = plan.step(
+            problem, meter, budget, ledger, key, plan.next_stage(problem, budget, ledger)
+        )
+    meter.limit = meter.spent + 10
+    assert search_round(problem, meter, ledger, key).search.num_dry == ledger.search.num_dry
 
 
 def test_regression_recovers_a_target_of_its_own_family_from_few_points():
