@@ -10,6 +10,7 @@ from raptor_jax.diagnostics.combinations import WellFigures
 from raptor_jax.diagnostics.evidence import Evidence
 from raptor_jax.diagnostics.mixing import Mixing
 from raptor_jax.diagnostics.weighted import Reliability
+from raptor_jax.fit import settings
 from raptor_jax.fit.outcome import CARRIED, REFITTED, STALE, Notes
 from raptor_jax.space.layout import Layout
 
@@ -17,7 +18,6 @@ _MAX_RHAT = 1.05
 _MIN_SIZE = 200
 _MIN_CROSSINGS = 30
 _FULL_WEIGHT = 0.01  # a lighter mode needs fewer crossings for as small an error in its weight
-_MIN_WEIGHT = 1e-3  # a lighter mode changes no answer by much
 _MAX_AT_BOUNDS = 2e-3
 _MAX_UNCOVERED = 0.01  # the mass that is missed has been two or three times the share that is seen
 _UNCOVERED_RATIO = 1000  # a chain waits about so many jumps to enter or leave such a p / q
@@ -92,7 +92,7 @@ def _is_unmixed(figures: Figures, shape: tuple[int, ...]) -> tuple[Array, Array,
     is_rare = (figures.crossings < xp.minimum(wanted, possible / 4 - 3)) | (
         (figures.modes.rhat > _MAX_RHAT) & (possible > 10 * _MIN_CROSSINGS)
     )
-    is_rare &= (weights > _MIN_WEIGHT) & ((weights > _MIN_WEIGHT).sum() > 1)
+    is_rare &= (weights > settings.LEAST_LOSS) & ((weights > settings.LEAST_LOSS).sum() > 1)
     is_frozen = (figures.num_frozen > 0) & (shape[1] >= _LONG_ENOUGH)
     return is_frozen, is_rare, (found.deviation > 0) & (found.rhat > _MAX_RHAT)
 
@@ -218,7 +218,7 @@ def advise_on_search(notes: Notes, layout: Layout) -> Iterator[str]:
             "transform, so mass may be lost beyond. Use float64, or widen that prior; otherwise "
             "use a log or logit scale."
         )
-    if left_out > _MIN_WEIGHT:
+    if left_out > settings.LEAST_LOSS:
         yield (
             f"An estimated {left_out:.1%} of the mass was left out of the mixture: its components "
             "are too few, or it lacks some copies of a mode. Chains may never cross to that mass, "
@@ -291,7 +291,7 @@ def _on_precision(figures: Figures, layout: Layout) -> Iterator[str]:
             f"rounded by about {epsilon * abs(mean[-1]):.2g}, which distorts acceptance. "
             + remedy("Remove constant terms inside the density.")
         )
-    is_coarse = figures.is_coarse | (epsilon * abs(mean[:-1]) > 0.2 * deviation[:-1])
+    is_coarse = figures.is_coarse | (epsilon * abs(mean[:-1]) > settings.COARSE * deviation[:-1])
     if is_coarse.any() and figures.num_frozen.max() == 0:
         yield (
             f"The precision of {layout.dtype} is too coarse for the spread of "
@@ -352,7 +352,7 @@ def _on_accuracy(
             + (_MORE_TIME if figures.notes.is_late else "Raise num_draws.")
         )
     # With one mode the draws do not rest on the fit, and the evidence's own error says the rest.
-    has_modes = (figures.modes.mean > _MIN_WEIGHT).sum() > 1
+    has_modes = (figures.modes.mean > settings.LEAST_LOSS).sum() > 1
     if figures.evidence.error > _MAX_EVIDENCE_ERROR and has_modes and not has_cause:
         yield (
             f"The mixture fits the target poorly: the log evidence has an error of "

@@ -66,7 +66,7 @@ def _suits(job: Job, own: Treatment) -> bool:
 
 
 def _chosen(job: Job, tester: Tester, old: Treatment | None, may_sum: bool) -> Treatment:
-    few, key = _few(job), streams.fold(job.key, 103)
+    few, key = _few(job), streams.fold(job.key, 105)
     if not few.rows or (old is not None and not old.rows):
         return Treatment()
     check_adapter(job, tester.problem.evaluate)

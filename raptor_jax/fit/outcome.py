@@ -9,6 +9,7 @@ from raptor_jax.base.backend import Array
 from raptor_jax.fit import settings
 from raptor_jax.fit.labelling.modes import Partition
 from raptor_jax.fit.problem import Problem
+from raptor_jax.fit.search.peaks import unlisted
 from raptor_jax.fit.search.starts import Probe
 from raptor_jax.fit.search.survey import Survey
 from raptor_jax.fit.tails import cut_off, flat_directions
@@ -54,6 +55,7 @@ def take_notes(
     is_flat, calls = flat_directions(problem, points, values)
     is_cut, more_calls = cut_off(problem, points, values)
     climbs, dry = (problem.population * count for count in (survey.num_rounds, survey.num_dry))
+    left_out = problem.xp.maximum(left_out, unlisted(problem, survey.peaks))
     notes = Notes(left_out, survey.is_exhausted, is_flat, probe.is_blank, climbs, dry, is_cut)
     return notes._replace(num_independent=survey.num_independent), calls + more_calls
 

@@ -108,7 +108,7 @@ def _serves(problem: Problem, frozen: Frozen, first: Mode) -> bool:
     roughness = (first.sample.values - q.logdensity(first.sample.points)).var()
     log_z = logsumexp(ratios[~np.isnan(ratios)]) - np.log((~np.isnan(ratios)).sum())
     has_more = len(set(frozen.partition.groups[mixture.weights > 0])) > 1
-    has_more |= log_z > first.ratios.mean() + settings.DIP
+    has_more |= log_z > first.ratios.mean() + settings.MORE_MASS
     if first.maps.conditional is None:
         return bool(has_more or roughness < first.roughness + settings.ROUGH)
     return bool(has_more or roughness < first.roughness)

@@ -15,6 +15,7 @@ LEAST_LENGTH = 3  # draws of a chain in a round: fewer would not part the copies
 BOX_RADII = (1, 1, 0.5, 1, 0.25, 1, 0.75, 0.1)  # shares of the box: half the starts fill all of it
 OPEN_RADII = (2, 10, 1, 30, 0.5, 100, 4, 0.1)  # in spreads, for a coordinate that lacks a bound
 INNER = 2.0  # on the logit scale, the middle three quarters: there climbs take half the steps
+INNER_DIMENSION = 32  # from here up, all but one start in 10,000 would lie outside that
 LOG_SCALE_POWER = 0.4  # beside a lone bound, a radius of 100 would overflow the exponential
 REFERENCE_RADIUS = 10.0  # of annealing's Gaussian: wide enough to hold most modes, in few stages
 NAN_PROBES = 8  # batches of 16 populations that a traced call tries, if it sees only NaN
@@ -43,6 +44,7 @@ FINE_SCANS = (
     64  # times as many points, shared by those coordinates: the calls of a short climb each
 )
 SCANNED_PEAKS = 8  # a scan shows a signal only if the coordinates that it holds nearly suit it
+SIGNAL_AXES = 3  # of one signal; each further coordinate asks for a scan through another peak
 SCAN_REACH = 3  # points on each side of a maximum, among which its valleys lie
 MOST_SCANNED = 64  # coordinates; with more, the coarse scans cost as much as the climbs
 
@@ -136,6 +138,7 @@ VOTE_ITERATIONS = 50  # enough to move a vote by a factor of a thousand
 FAR, FAR_DROP = 20.0, 2.0  # at so many ranges of the draws, even 1 / x has fallen by 3
 ALONG_RIDGE = 0.3  # coordinates with a smaller part in a flat direction are not named
 FARTHEST_LIMIT = 35.0  # of precision, on the unconstrained scale: any farther is next to zero
+COARSE = 0.2  # of a deviation: a position that rounds by more has a visibly wrong spread
 LIMIT_STEP = 2.0  # inwards from it, over which the density's rise is measured
 
 # A density's price is the operations in one call: see `target.tracing.pricing`.
@@ -183,6 +186,7 @@ HIDDEN_PER_VARIANCE = 2.0  # and that a fitted map may miss: four times what a n
 SHELL_REACH, SHELL_SPACING = 100.0, 2.0  # times a map's size; and over sqrt(d), to lose under a nat
 SHELL_RAYS = 8  # in many dimensions all rays fare much alike
 SKETCH_ROUNDS, SKETCH_DRAWS = 12, 256  # a stretch can double in each; burn-in refines a rough one
+MORE_MASS = 0.5  # in log Z, beyond burn-in's estimate: noise in a mixture's own is far less
 MAP_GAIN = 0.1  # of the roughness: less is noise
 RANKS = 0, 8, 32, 128  # the room for a map's stretches: each size is compiled anew
 PART_PRICE = 1.4  # a step takes about this much longer with warps, or with the next of those
@@ -212,6 +216,7 @@ FLOW_STEPS = 12, 96  # a shorter flow gains nothing
 FLOW_GAIN = 0.8  # a flow that leaves more of the divergence is no use
 TRIAL_JUMPS, WEIGHING_JUMPS = 2, 4  # from each chain, if they need flows
 EVIDENCE_WORK = 16  # calls for each of the usual draws from q: about a tenth of the sampling
+LEAST_EVIDENCE_WORK = 0.25  # the same at any price: the error is then twice the usual
 LEAST_GAIN, LEAST_WORK = 1e-3, 0.1  # as low as a trial can measure; and as WORK_FLOORS
 STEP_OVERHEAD = 1.0  # in calls: the noise and the map of a step
 GRADIENT_WORK = 0.3  # at least: only that move frees a chain from a tail that no trial has seen
@@ -224,6 +229,7 @@ MOST_DRAW_WORK = 400  # calls between draws, for that: as many gradients in all 
 # Wells. Lengths are in deviations.
 LISTING_PRICE = 5e3  # of a dense component for each mode, at d^2 each: below it they are listed
 MANY_TOPS = 40  # with that many modes, so many ends of a population differ
+WELL_PATHS = 8  # from such ends to the highest: a majority tells wells from a ridge
 TOPS_PER_AXIS = 4  # enough to tell which coordinates move together
 WELL_GAP, WELL_RADIUS, WELL_REACH = 2.5, 3.0, 30.0  # between wells; of a floor; of a slice about it
 MOST_WELLS, WELL_POINTS = 16, 256  # along one axis; and those in the slice that looks for them
@@ -276,6 +282,8 @@ LABELLED_DRAWS = 8192  # enough to show each pass between a hundred components
 PASS_SHARPNESS = 3  # over d: in few dimensions, enough draws lie right on a border to show it
 ISLAND_NEIGHBOURS, ISLAND_AXES = 24, 6  # fewer would split an island; in more, draws show no gap
 LEAST_ISLAND = 0.01  # of the mass: a lighter one may be a clump of draws in a tail
+TYPICAL_DRAWS = 256  # for the checks of the tails, which ask only where the mass lies
+FREE_POPULATION = 64  # of climbs on q, which cost no calls
 SURE = 2.0  # standard errors by which a pass must lie low
 
 # Its search.

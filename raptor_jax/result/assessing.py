@@ -23,6 +23,7 @@ from raptor_jax.diagnostics.combinations import combine
 from raptor_jax.diagnostics.evidence import Evidence, log_evidence
 from raptor_jax.draw.records import ChainRun, Kept, Totals
 from raptor_jax.draw.weighted import WeightedRun
+from raptor_jax.fit import settings
 from raptor_jax.fit.warm.earlier import Earlier, Seeds
 from raptor_jax.mixture.gaussian import Mixture
 from raptor_jax.samplers.transported import mixture_of, transport_of
@@ -147,10 +148,10 @@ def _fault_figures(
 ) -> dict[str, Array]:
     """Those of `Figures` that are about precision, and values that are not numbers."""
     rounding = float(np.finfo(draws.dtype).eps) * abs(mixture.means)
-    is_coarse = rounding > 0.2 * namespace(mixture).sqrt(diagonal(mixture.covariances))
+    is_coarse = rounding > settings.COARSE * namespace(mixture).sqrt(diagonal(mixture.covariances))
     floor, ceiling = space.columns.floor.T[None], space.columns.ceiling.T[None]
     return {
-        "is_coarse": (is_coarse & (mixture.weights > 1e-3)[:, None]).any(0),
+        "is_coarse": (is_coarse & (mixture.weights > settings.LEAST_LOSS)[:, None]).any(0),
         "share_at_bounds": ((_some(draws) <= floor) | (_some(draws) >= ceiling)).mean(
             (0, 1), dtype
         ),

@@ -41,7 +41,7 @@ def compare(results: Mapping[str, Result]) -> Comparison:
 
     Each density must keep all its constants, as a model's does, and as a normalised likelihood with
     a `prior` does. A run whose evidence has no meaning, as under an improper prior, comes last with
-    NaN for its factor and probability, and raises an `rj.SamplingWarning`.
+    NaN for its factor and probability, and issues an `rj.SamplingWarning`.
 
     Args:
         results: by the models' names.

@@ -98,7 +98,7 @@ def jumping_raptor(
     Let q be the mixture with Student-t components. The mixture move is reversible for q, and is
     accepted with probability min(1, (p(y) / q(y)) / (p(x) / q(x))). It is an independent draw from
     q, a step within a component, or a rigid jump between two. Online EM refits the mixture from all
-    chains. This is the sampler that `rj.sample` tunes and runs.
+    chains. `rj.sample` tunes and runs this sampler when it fits a mixture.
 
     Args:
         logdensity_fn: the log density of one position, up to a constant.

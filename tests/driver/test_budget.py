@@ -145,7 +145,7 @@ def test_a_small_budget_warns_and_the_one_that_it_suggests_extends_the_run(tmp_p
         sample(counted, 300, checkpoint=tmp_path)
     with pytest.raises(ValueError, match="another density"):
         sample(lambda x: two_modes(x) + 0.01, suggested, checkpoint=tmp_path)
-    with pytest.raises(ValueError, match="has_budget was True"):
+    with pytest.raises(ValueError, match="made with weighted points"):
         sample(two_modes, None, checkpoint=tmp_path)
 
 

@@ -58,6 +58,9 @@ def introduce(folder: Path, job: Job, header: dict[str, Any], points: Array, val
 
 
 def check_same_call(folder: Path, old: dict[str, Any], new: dict[str, Any]) -> None:
+    if (had_budget := old["settings"].get("has_budget", False)) != new["settings"]["has_budget"]:
+        points = "weighted points, which max_evaluations or a short max_seconds asks for"
+        raise mismatch(folder, points if had_budget else "chains, and so with no max_evaluations")
     for name, value in new["settings"].items():
         if (was := old["settings"].get(name, False)) != value:
             raise mismatch(folder, f"other settings: {name} was {was}, and is now {value}")

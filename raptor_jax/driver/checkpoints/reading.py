@@ -115,7 +115,7 @@ def rows_in(folder: Path, header: dict[str, Any]) -> files.Rows:
 
 
 def load(path: str | os.PathLike) -> Result:
-    """The `Result` in a file from `Result.save`, or in a checkpoint's folder, finished or not.
+    """The `Result` in a file from `Result.save`, or in a checkpoint's folder that has draws.
 
     No density or model is needed. A checkpoint's draws that are too large for memory are read-only
     NumPy maps of its file. A position that was a NamedTuple or another class comes back as a named

@@ -105,7 +105,7 @@ def stand_in(problem: Problem, q: StudentMixture) -> Problem:
         return -np.einsum("kdn,kn->dn", precisions @ offsets, pulls)
 
     density = Density(lambda x: [np.ones(x.shape[1], bool), q.logdensity(x)], gradients)
-    sizes = dataclasses.replace(problem.sizes, population=settings.LEAST_CLIMBS // 4)
+    sizes = dataclasses.replace(problem.sizes, population=settings.FREE_POPULATION)
     return Meter(density, problem.space, 0, np.inf).problem(problem.hints, sizes)
 
 

@@ -141,7 +141,7 @@ def _with_tails(problem: Problem, meter: Meter, ledger: Ledger) -> Ledger:
         return ledger
     ledger = rounds.settle(problem, ledger)
     values, log_weights = rounds.log_weights_of(problem, ledger)
-    rows = resample(np.exp(log_weights - log_weights.max()), settings.LEAST_CLIMBS)
+    rows = resample(np.exp(log_weights - log_weights.max()), settings.TYPICAL_DRAWS)
     typical, search = (ledger.draws.points[rows].T, values[rows]), ledger.search
     if not problem.space.is_finite.all():
         search = search._replace(is_flat=flat_directions(problem, *typical)[0])

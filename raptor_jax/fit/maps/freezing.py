@@ -161,8 +161,7 @@ def _for_evidence(
     trials: Trials, transport: Transport, chains: Starts, flow_length: int
 ) -> JumpTrial:
     sizes = trials.work.problem.sizes
-    share = min(
-        max(settings.EVIDENCE_WORK * sizes.thrift, settings.LEAST_BUSY) / (1 + 6 * flow_length), 1
-    )
+    work = max(settings.EVIDENCE_WORK * sizes.thrift, settings.LEAST_EVIDENCE_WORK)
+    share = min(work / (1 + 6 * flow_length), 1)
     count = max(math.ceil(sizes.evidence_draws * share / sizes.population), settings.WEIGHING_JUMPS)
     return trials.jumps(transport, chains, INDEPENDENT, flow_length, count)

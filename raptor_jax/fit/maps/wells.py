@@ -86,7 +86,7 @@ def find_lattice(
         return None
     top = ends.points[:, ends.values.argmax()]
     # Climbs also end all along a ridge, but with no valleys between them.
-    others = tops_of(ends, 0 * guess)[:, : settings.CLIMBS]
+    others = tops_of(ends, 0 * guess)[:, : settings.WELL_PATHS]
     paths = work.paid(sound(problem, others, np.broadcast_to(top[:, None], others.shape)))
     if np.mean(paths.depths < work.values(others) - settings.DIP) < 0.5:
         return None

@@ -31,7 +31,7 @@ class Leads:
             return False
         if peaks.log_masses[0] > self._height + settings.DIP:
             self._height, self._rank = peaks.log_masses[0], 0
-        most = np.clip(self._problem.dimension - settings.ROOMY_AXES, 1, settings.SCANNED_PEAKS)
+        most = np.clip(self._problem.dimension - settings.SIGNAL_AXES, 1, settings.SCANNED_PEAKS)
         if (
             self._is_rugged
             and not self._maxima.size

@@ -221,3 +221,15 @@ def left_out(problem: Problem, peaks: Peaks, known: Known) -> Array:
         known.log_z, logsumexp(xp.where(peaks.is_isolated, peaks.log_masses, -np.inf))
     )
     return xp.where(is_lost, xp.exp(peaks.log_masses - total), 0).sum()
+
+
+def unlisted(problem: Problem, peaks: Peaks) -> float:
+    """The share of the mass that a full list may have dropped: as much as its lightest peak's.
+
+    A given number of components has a list long enough for `left_out` to tell.
+    """
+    sizes, log_masses = problem.sizes, peaks.log_masses
+    if sizes.num_components is not None or len(log_masses) < sizes.max_peaks:
+        return 0.0
+    is_mode = peaks.is_isolated[-1] and peaks.top_ratios[-1] > settings.UNSEEN
+    return float(np.exp(log_masses[-1] - logsumexp(log_masses))) if is_mode else 0.0

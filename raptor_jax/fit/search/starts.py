@@ -67,7 +67,7 @@ def spread_starts(problem: Problem, key: Array, count: int) -> Float[Array, "d c
 def climbing_starts(problem: Problem, key: Array, count: int) -> Float[Array, "d count"]:
     """In many dimensions every start would lie near some wall of a box, where climbs crawl."""
     points = problem.within_reach(spread_starts(problem, key, count))
-    if problem.dimension < settings.GRADIENT_DIMENSION:
+    if problem.dimension < settings.INNER_DIMENSION:
         return points
     limits = problem.xp.where(
         problem.space.is_box & ~problem.hints.is_prior, settings.INNER, np.inf

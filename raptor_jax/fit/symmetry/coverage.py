@@ -1,7 +1,6 @@
 """Telling whether a fit holds every copy of its modes.
 
-Draws go to copies at random, so they would look right even if it did not. The evidence would be
-that of the copies that it holds.
+If it does not, the chains look healthy, and the evidence is that of the copies that it holds.
 """
 
 from raptor_jax.approximation.protocol import Approximation

@@ -7,10 +7,12 @@ import pytest
 from problems import KEY, RING_RADIUS, RING_WIDTH, gaussians, mixture_of, shaped, student, surveyed
 
 from raptor_jax.fit import settings
+from raptor_jax.fit.outcome import take_notes
 from raptor_jax.fit.search.climbing import Ends
 from raptor_jax.fit.search.curvature import upright
-from raptor_jax.fit.search.peaks import Known, is_lacking, left_out, no_peaks, record
+from raptor_jax.fit.search.peaks import Known, is_lacking, left_out, no_peaks, record, unlisted
 from raptor_jax.fit.search.screening import alignment, screened_starts
+from raptor_jax.fit.search.starts import probe
 
 TRUTH = mixture_of([0.6, 0.3, 0.1], [[0, 0], [12, 0], [-5, 9]], [1, 0.5, 0.3])
 FIRST = Known(student(mixture_of([1], [[0, 0]]), 1e4), np.log(0.6))
@@ -33,6 +35,15 @@ def test_only_the_peaks_that_the_mixture_misses_are_lacking(survey):
     assert is_lacking(peaks, FIRST.log_z).tolist() == [False, True, True]
     assert left_out(problem, peaks, FIRST) == pytest.approx(0.4, abs=0.01)
     assert left_out(problem, peaks, Known(student(TRUTH), np.float64(0))) == 0
+
+
+def test_a_full_list_of_peaks_counts_as_mass_left_out(monkeypatch, survey):
+    assert unlisted(gaussians(TRUTH), survey.peaks) == 0
+    monkeypatch.setattr(settings.Sizes, "max_peaks", 2)
+    problem = gaussians(TRUTH)
+    full = surveyed(problem, FIRST, np.zeros((2, 1)))
+    notes, _ = take_notes(problem, probe(problem, KEY), full, 0.0, np.zeros((2, 1)), np.zeros(1))
+    assert notes.left_out == pytest.approx(0.3 / 0.9, abs=0.01)
 
 
 def test_a_ring_that_the_mixture_covers_does_not_keep_the_search_going():
