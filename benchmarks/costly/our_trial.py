@@ -34,6 +34,8 @@ def judge(case: Case, likelihood: Likelihood, seed: int, budget: int) -> Row:
     run, answers, found = assess(case, result), case.answers(), result._mixing
     offsets = abs(found.mean - answers.mean)
     z = measures.z_scores(offsets, np.hypot(found.error, answers.mean_error * answers.deviation))
+    if case.periodic is not None:
+        z = z[~case.periodic]  # their reported means are unrolled, and the answers are not
     worst = max(z.max(), run["errors"]["evidence_z"], run["errors"].get("weight_z", 0))
     return {
         **{name: run[name] for name in ("errors", "warnings", "modes")},

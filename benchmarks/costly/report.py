@@ -1,5 +1,6 @@
 """Error against calls: our curves, the peers' points, and the ratios between them."""
 
+from collections import Counter
 from typing import NamedTuple
 
 import numpy as np
@@ -58,13 +59,12 @@ def report(ours: list[Row], theirs: list[Row]) -> str:
         calls, means, evidences = zip(*curve, strict=True)
         enough, peers = calls_for(EVIDENCE_GOAL, calls, evidences), peer_points(theirs, target)
         shares = {k: calls_for(peer.mean, calls, means) / peer.calls for k, peer in peers.items()}
-        rows += [[target, name, *peer, shares[name], enough] for name, peer in peers.items()]
+        seeds = Counter(row["sampler"] for row in theirs if row["target"] == target)
+        rows += [[target, k, seeds[k], *peer, shares[k], enough] for k, peer in peers.items()]
         ratios += [max(shares.values())] if shares else []
     if ratios:
-        rows.append(
-            ["geometric mean", "the best on each", None, None, None, geometric_mean(ratios), None]
-        )
-    header = ["target", "peer", "calls", "mean error", "log Z error"]
+        rows += [["geometric mean", "the best on each", *[None] * 4, geometric_mean(ratios), None]]
+    header = ["target", "peer", "seeds", "calls", "mean error", "log Z error"]
     header += ["our calls for that mean error / theirs", f"our calls for {EVIDENCE_GOAL} in log Z"]
     return _ours(ours) + table("Beside the peers", header, rows)
 
