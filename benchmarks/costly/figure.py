@@ -17,7 +17,7 @@ def save_figure(ours: list[Row], theirs: list[Row], path: Path) -> None:
     num_rows = max(-(-len(found) // _COLUMNS), 1)
     figure = Figure((2.5 * _COLUMNS, 2.3 * num_rows + 0.5), layout="constrained")
     for number, (target, curve) in enumerate(found.items(), 1):
-        axes = figure.add_subplot(num_rows, _COLUMNS, number)
+        axes = figure.add_subplot(num_rows, _COLUMNS, number, sharey=next(iter(figure.axes), None))
         (handles["raptor_jax"],) = axes.plot(*list(zip(*curve, strict=True))[:2], "o-")
         for name, peer in peer_points(theirs, target).items():
             index = list(PEERS).index(name)
