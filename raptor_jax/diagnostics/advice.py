@@ -14,6 +14,7 @@ from raptor_jax.fit import settings
 from raptor_jax.fit.outcome import CARRIED, REFITTED, STALE, Notes
 from raptor_jax.space.layout import Layout
 
+MAX_ROUNDING = 0.2  # of a deviation: a position that rounds by more has a visibly wrong spread
 _MAX_RHAT = 1.05
 _MIN_SIZE = 200
 _MIN_CROSSINGS = 30
@@ -291,7 +292,7 @@ def _on_precision(figures: Figures, layout: Layout) -> Iterator[str]:
             f"rounded by about {epsilon * abs(mean[-1]):.2g}, which distorts acceptance. "
             + remedy("Remove constant terms inside the density.")
         )
-    is_coarse = figures.is_coarse | (epsilon * abs(mean[:-1]) > settings.COARSE * deviation[:-1])
+    is_coarse = figures.is_coarse | (epsilon * abs(mean[:-1]) > MAX_ROUNDING * deviation[:-1])
     if is_coarse.any() and figures.num_frozen.max() == 0:
         yield (
             f"The precision of {layout.dtype} is too coarse for the spread of "

@@ -138,7 +138,6 @@ VOTE_ITERATIONS = 50  # enough to move a vote by a factor of a thousand
 FAR, FAR_DROP = 20.0, 2.0  # at so many ranges of the draws, even 1 / x has fallen by 3
 ALONG_RIDGE = 0.3  # coordinates with a smaller part in a flat direction are not named
 FARTHEST_LIMIT = 35.0  # of precision, on the unconstrained scale: any farther is next to zero
-COARSE = 0.2  # of a deviation: a position that rounds by more has a visibly wrong spread
 LIMIT_STEP = 2.0  # inwards from it, over which the density's rise is measured
 
 # A density's price is the operations in one call: see `target.tracing.pricing`.

@@ -18,7 +18,13 @@ from raptor_jax.base.backend import (
     take,
 )
 from raptor_jax.diagnostics import mixing, weighted
-from raptor_jax.diagnostics.advice import Figures, is_rising, share_uncovered, with_honest_evidence
+from raptor_jax.diagnostics.advice import (
+    MAX_ROUNDING,
+    Figures,
+    is_rising,
+    share_uncovered,
+    with_honest_evidence,
+)
 from raptor_jax.diagnostics.combinations import combine
 from raptor_jax.diagnostics.evidence import Evidence, log_evidence
 from raptor_jax.draw.records import ChainRun, Kept, Totals
@@ -148,7 +154,7 @@ def _fault_figures(
 ) -> dict[str, Array]:
     """Those of `Figures` that are about precision, and values that are not numbers."""
     rounding = float(np.finfo(draws.dtype).eps) * abs(mixture.means)
-    is_coarse = rounding > settings.COARSE * namespace(mixture).sqrt(diagonal(mixture.covariances))
+    is_coarse = rounding > MAX_ROUNDING * namespace(mixture).sqrt(diagonal(mixture.covariances))
     floor, ceiling = space.columns.floor.T[None], space.columns.ceiling.T[None]
     return {
         "is_coarse": (is_coarse & (mixture.weights > settings.LEAST_LOSS)[:, None]).any(0),
