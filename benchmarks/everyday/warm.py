@@ -49,7 +49,7 @@ def measure(name: str) -> workers.Row:
 
 
 def main(argv: list[str] | None = None) -> None:
-    options = workers.parser_for("warm", __doc__).parse_args(argv)
+    options = workers.parser_for("everyday.warm", __doc__).parse_args(argv)
     tasks = [{"name": name, "precision": "float64"} for name in POSTERIORS]
     rows = workers.run_tasks("benchmarks.everyday.warm", tasks, options)
     header = ["posterior", "carried over", "calls", "share of a cold run's", "CDF error", "limit"]
