@@ -16,6 +16,10 @@ from raptor_jax.base.backend import Array, diagonal, in_pieces, namespace
 from raptor_jax.base.linalg import cholesky, invert_lower
 from raptor_jax.space.periodic import offsets_from
 
+# Multiplications in one product. OpenBLAS shares a larger one among threads, and on a busy machine
+# their waiting for each other costs tens of times the work.
+_UNSHARED_WORK = 500_000
+
 
 class Factors(NamedTuple):
     """Cholesky factors L of K covariances, their inverses, and log det L."""
@@ -49,21 +53,21 @@ def squared_distances(
 def _distances_on_host(
     means: np.ndarray, whitening: np.ndarray, points: np.ndarray, periods: np.ndarray | None
 ) -> np.ndarray:
-    """One product for all components, in blocks that fit the cache.
+    """In blocks that fit the cache, and that BLAS keeps on one thread.
 
     Whitening before the means come off loses digits, but float64 has them to spare.
     """
-    (size, dimension), count = means.shape, points.shape[1]
+    size, count = len(means), points.shape[1]
     affine = np.concatenate([whitening, -whitening @ means[:, :, None]], 2)
     padded = np.concatenate([points, np.ones((1, count))])
-    distances, width = np.empty((size, count)), max(2**16 // means.size, 64)
+    width = min(max(2**16 // means.size, 64), max(_UNSHARED_WORK // affine[0].size, 16))
+    distances = np.empty((size, count))
     if periods is not None:
         own = np.flatnonzero(periods)
         turns, centres = points[own] / periods[own, None], means[:, own, None] / periods[own, None]
         laps = whitening[:, :, own] * periods[own].astype(np.float64)
     for block in (slice(start, start + width) for start in range(0, count, width)):
-        whitened = affine.reshape(-1, dimension + 1) @ padded[:, block]
-        whitened = whitened.reshape(size, dimension, -1)
+        whitened = affine @ padded[:, block]
         if periods is not None:
             whitened -= laps @ np.rint(turns[:, block] - centres)
         np.einsum("kdn,kdn->kn", whitened, whitened, out=distances[:, block])
