@@ -134,6 +134,27 @@ def test_a_normal_mixture_matches_the_sum_over_allocations(model, size):
     np.testing.assert_allclose(means, np.sort(data).reshape(size, -1).mean(1), atol=0.2)
 
 
+@pytest.mark.parametrize("unit", [1e-6, 1e6])
+def test_a_mixture_is_folded_whatever_the_units_of_its_data(unit):
+    pytest.importorskip("numpyro")
+    mixtures = importlib.import_module("benchmarks.structure.mixtures")
+    numpyro, dist, data = mixtures.numpyro, mixtures.dist, mixtures.clusters(12, 3, 8)
+
+    def model(data, unit):
+        weights = numpyro.sample("w", dist.Dirichlet(jnp.full(3, mixtures.CONCENTRATION)))
+        with numpyro.plate("component", 3):
+            prior = dist.InverseGamma(mixtures.SHAPE, mixtures.SCALE * unit**2)
+            sigma = jnp.sqrt(numpyro.sample("variance", prior))
+            mu = numpyro.sample("mu", dist.Normal(0, sigma / mixtures.STRENGTH**0.5))
+        parts = dist.Categorical(weights), dist.Normal(mu, sigma)
+        numpyro.sample("y", dist.MixtureSameFamily(*parts), obs=data)
+
+    with jax.numpy_rank_promotion("allow"):
+        result = mixtures.sample_model(0, model, data * unit, jnp.asarray(unit), **OPTIONS)
+    assert result.symmetries[0].endswith("exchanged: 6 copies")
+    assert_evidence(result, mixtures.allocations.exact_log_z(data, 3) - 12 * np.log(unit))
+
+
 def test_a_pymc_mixture_matches_the_sum_over_allocations():
     pm = pytest.importorskip("pymc")
     exact = importlib.import_module("benchmarks.structure.allocations")

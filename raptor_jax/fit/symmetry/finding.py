@@ -5,11 +5,15 @@ alike to a step from there, and one whose sign can change responds alike to both
 gives the seed of a map. Once its coordinates have values that tell them apart, each other
 coordinate responds at the point just as its partner does at the image. Graph isomorphism is tested
 in the same way (McKay and Piperno, 2014). Leaves and shapes are used only to guess at simplices.
+
+With data in large or small units, the origin is so far from the mass that one block outweighs the
+rest, and rounding hides their responses. A peak, averaged over like coordinates, then serves.
 """
 
 import itertools
 import math
 from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -29,40 +33,83 @@ _MOST_BLOCKS = 20  # a mixture of more is beyond the fit, and a hierarchy's grou
 _MOST_FAILURES = 6  # of seeds of each sort; each costs up to some tens of calls a coordinate
 _ROUNDS = 4  # a partner may show only once those between have moved
 _NUM_POINTS = 8
+_STEEP = 1e3  # a step from the origin that changes the log density by more shows it to be far off
+_MOST_SLACK = 0.1  # of rounding: leaving out a mixture's shares changes the log density by more
+_LONGER = 1e3, 1e6  # steps, of which one shows above rounding in units of up to a billion
 
 
-def candidates(tester: Tester, key: Array, layout: Layout) -> list[Exchange]:
+class Top(NamedTuple):
+    """The highest peak, and each coordinate's deviation there, given the others."""
+
+    point: Float[Array, " d"]
+    deviations: Float[Array, " d"]
+
+
+class _Frame(NamedTuple):
+    """Where responses are taken, and with what steps: both the same for like coordinates."""
+
+    classes: list[Int[Array, " K"]]
+    origin: Float[Array, " d"]
+    scales: Float[Array, " d"]
+
+
+def candidates(
+    tester: Tester, key: Array, layout: Layout, climb: Callable[[], Top | None]
+) -> list[Exchange]:
     """They hold at random points, may make separate copies, and move different coordinates."""
-    d = layout.size
-    steps = _STEP * np.eye(d)
-    responses = tester.values(np.stack([steps, -steps]))
-    classes = _alike(responses, tester.slack(responses))
-    is_even = abs(responses[0] - responses[1]) <= tester.slack(responses[0])
-    finder = _Finder(tester, key, layout, classes)
-    finder.exchanges(_coupled(tester, classes, d))
+    d, problem = layout.size, tester.problem
+    responses = _responses(tester, d, 1.0)
+    plain = _Frame(_alike(responses, tester.slack(responses)), np.zeros(d), np.ones(d))
+    finder = _Finder(tester, key, layout, plain, problem.hints.centre, units(problem))
+    finder.exchanges()
+    is_even = _is_even(tester, responses)
+    is_steep = finder.open_classes(plain.classes) and np.ptp(responses) > _STEEP
+    if (is_unsure := finder.is_unsure()) or is_steep:
+        responses = np.concatenate([responses, *(_responses(tester, d, x) for x in _LONGER)])
+        responses = np.nan_to_num(responses, nan=-np.inf).clip(-1e36, 1e36)
+        classes = _alike(responses, tester.slack(responses))
+        if (is_unsure or finder.open_classes(classes)) and (top := climb()) is not None:
+            finder.moved(_about(top, classes, _is_even(tester, responses))).exchanges()
     finder.signs(np.flatnonzero(is_even))
     return finder.found
 
 
-def _alike(responses: Float[Array, "2 d"], slack: Array) -> list[Int[Array, " K"]]:
+def _responses(tester: Tester, dimension: int, scale: float) -> Float[Array, "2 d"]:
+    steps = _STEP * scale * np.eye(dimension)
+    return tester.values(np.stack([steps, -steps]))
+
+
+def _is_even(tester: Tester, responses: Float[Array, "2*steps d"]) -> Array:
+    return (abs(responses[::2] - responses[1::2]) <= tester.slack(responses[::2])).all(0)
+
+
+def _about(top: Top, classes: list[Array], is_even: Array) -> _Frame:
+    """A coordinate whose sign may change stays at zero."""
+    origin, scales = np.zeros((2, len(top.point)))
+    for rows in classes:
+        origin[rows] = top.point[rows].mean()
+        scales[rows] = max(top.point[rows].std(), np.median(top.deviations[rows]))
+    return _Frame(classes, origin * ~is_even, scales)
+
+
+def _alike(responses: Float[Array, "2*steps d"], slack: Array) -> list[Int[Array, " K"]]:
     is_same = (abs(responses[:, None] - responses[:, :, None]) <= slack[:, None]).all(0)
     firsts = np.where(is_same.any(0), is_same.argmax(0), np.arange(len(is_same)))
     return [np.flatnonzero(firsts == first) for first in np.unique(firsts)]
 
 
-def _coupled(tester: Tester, classes: list[Array], dimension: int) -> list[Array]:
+def _coupled(tester: Tester, frame: _Frame, classes: list[Array]) -> list[Array]:
     """Blocks that are independent given the rest have a highest point at which all are equal.
 
     The largest classes come first, since part of a simplex may be a class one smaller.
     """
-    classes = [rows for rows in classes if 1 < len(rows) <= _MOST_BLOCKS]
     if not classes:
         return []
     # Not at the origin, where equal rates would hide a change point.
-    points = np.tile(_STEP * (_spread(dimension)[:, None] - 0.5), (4, 1, len(classes)))
+    offsets = np.tile(_spread(len(frame.origin))[:, None] - 0.5, (4, 1, len(classes)))
     for index, rows in enumerate(classes):
-        points[:, rows[:2], index] += _STEP * np.array([[0, 0], [1, 1], [0, 1], [1, 0]])
-    values = tester.values(points)
+        offsets[:, rows[:2], index] += np.array([[0, 0], [1, 1], [0, 1], [1, 0]])
+    values = tester.values(frame.origin[:, None] + _STEP * frame.scales[:, None] * offsets)
     gaps = values[:2].sum(0) - values[2:].sum(0)
     classes = list(itertools.compress(classes, ~(abs(gaps) <= tester.slack(values[0]) / 4)))
     sizes = [len(rows) for rows in classes]
@@ -71,15 +118,42 @@ def _coupled(tester: Tester, classes: list[Array], dimension: int) -> list[Array
 
 
 class _Finder:
-    def __init__(self, tester: Tester, key: Array, layout: Layout, classes: list[Array]) -> None:
-        self.tester, self.key, self.layout, self.classes = tester, key, layout, classes
+    """Its seeds and trial points lie about `centre`, in `units`."""
+
+    def __init__(
+        self, tester: Tester, key: Array, layout: Layout, frame: _Frame, centre: Array, units: Array
+    ) -> None:
+        self.tester, self.key, self.layout, self.frame = tester, key, layout, frame
         self.found: list[Exchange] = []
         self.is_free = np.ones(layout.size, bool)
-        self.centre, self.units = tester.problem.hints.centre, units(tester.problem)
+        self.centre, self.units = centre, units
         noise = streams.normal(key, (layout.size, _NUM_POINTS), np.float64)
         self.points = self.centre[:, None] + self.units[:, None] * noise / 2
 
-    def exchanges(self, seeds: list[Array]) -> None:
+    def is_unsure(self) -> bool:
+        """Whether it has found a map, at points so low that rounding could hide a part of it."""
+        return bool(self.found) and np.median(self.tester.slack(self._heights())) > _MOST_SLACK
+
+    def moved(self, frame: _Frame) -> "_Finder":
+        """To another frame. The two share what they find, less any map that fails there."""
+        other = _Finder(self.tester, self.key, self.layout, frame, frame.origin, frame.scales)
+        if self.found and np.isfinite(other._heights()).any():
+            self.found[:] = [x for x in self.found if self.tester.holds(x, other.points)]
+            self.is_free[:] = True
+            for exchange in self.found:
+                self.is_free[exchange.rows(self.layout.size)] = False
+        other.found, other.is_free = self.found, self.is_free
+        return other
+
+    def _heights(self) -> Array:
+        return self.tester.values(self.points)
+
+    def open_classes(self, classes: list[Array]) -> list[Array]:
+        """Those that might seed an exchange, and that none has moved yet."""
+        return [x for x in classes if 1 < len(x) <= _MOST_BLOCKS and self.is_free[x].all()]
+
+    def exchanges(self) -> None:
+        seeds = _coupled(self.tester, self.frame, self.open_classes(self.frame.classes))
         self._in_turn(seeds, self._exchanges_from)
 
     def signs(self, even: Array) -> None:
@@ -113,8 +187,8 @@ class _Finder:
 
     def _exchanges_from(self, rows: Array) -> Iterator[Exchange]:
         size, d = len(rows), self.layout.size
-        base = np.zeros(d)
-        for own in (own for own in self.classes if len(own) % size == 0):
+        base = self.frame.origin.copy()
+        for own in (own for own in self.frame.classes if len(own) % size == 0):
             base[own] = self.centre[own].mean()
         for spacing, chart in itertools.product(_SPACINGS, list(self._charts(size))):
             start = chart.extended(base[:, None] * ~np.isin(np.arange(d), chart.simplices)[:, None])
@@ -148,7 +222,7 @@ class _Finder:
         if own := [x.reshape(-1, size - 1) for x in leaves if x.shape[-1:] == (size - 1,)]:
             runs.append(np.concatenate(own))
         else:  # anywhere in a longer vector, among the coordinates that no block has once
-            for rows in (rows for rows in self.classes if len(rows) == size):
+            for rows in (rows for rows in self.frame.classes if len(rows) == size):
                 is_open[rows] = False
             for _, run in itertools.groupby(
                 enumerate(np.flatnonzero(is_open)), lambda x: x[1] - x[0]
@@ -173,11 +247,12 @@ class _Finder:
     ) -> Swap:
         """The map is known on some rows, and takes `point` to its image as it stands."""
         point, sources, signs, is_known = map(np.array, (point, sources, signs, is_known))
+        scales = np.pad(self.frame.scales, (0, len(point) - self.layout.size), constant_values=1)
         for _ in range(_ROUNDS):
             if not len(rows := np.flatnonzero(~is_known)):
                 break
             steps = np.zeros((len(point), 2, len(rows)))
-            steps[rows, :, np.arange(len(rows))] = _STEP, -_STEP
+            steps[rows, :, np.arange(len(rows))] = np.outer(scales[rows], [_STEP, -_STEP])
             pair = (x[:, None] + steps.reshape(len(x), -1) for x in (point, signs * point[sources]))
             values = self.tester.values(np.stack([chart.reduced(x) for x in pair]))
             before, after = np.nan_to_num(values, neginf=-1e30).reshape(2, 2, -1)
@@ -192,7 +267,7 @@ class _Finder:
                 break
             rows, partners = rows[is_clear], rows[partners[is_clear]]
             sources[rows], signs[rows] = partners, np.where(best[is_clear] < len(best), 1, -1)
-            point[rows] += spacing * (_spread(len(point))[rows] - 0.5)
+            point[rows] += spacing * scales[rows] * (_spread(len(point))[rows] - 0.5)
             is_known[rows] = True
         return Swap.of(sources, signs)
 

@@ -1,5 +1,6 @@
 """Find the symmetries, confirm them where the mass is, and choose one copy if there are many."""
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -8,7 +9,7 @@ from jaxtyping import Float
 from raptor_jax.base import streams
 from raptor_jax.base.backend import Array
 from raptor_jax.fit.search.starts import climbing_starts, units
-from raptor_jax.fit.symmetry.finding import candidates
+from raptor_jax.fit.symmetry.finding import Top, candidates
 from raptor_jax.fit.testing import Tester
 from raptor_jax.space.bounds import Space
 from raptor_jax.space.exchanges import Exchange, Swap, num_copies
@@ -21,7 +22,7 @@ _MOST_STEPS = 64  # of a fold, each of which is compiled
 _NUM_HIGH = 16
 _LEAST_DIP = 0.1  # between a peak and its image, or else they are one point
 _APART = 4.0  # deviations, beyond which a wider gap between two blocks is no better
-_WIDTHS = 4.0 ** np.arange(-7, 2)  # in a coordinate's units, tried for its deviation
+_WIDTHS = 4.0 ** np.arange(-15, 2)  # in a coordinate's units, tried for its deviation
 
 
 class Found(NamedTuple):
@@ -39,12 +40,17 @@ class Found(NamedTuple):
 
 
 def find(tester: Tester, key: Array, layout: Layout, must_fold: bool = False) -> Found:
-    if not (guesses := candidates(tester, streams.fold(key, 0), layout)):
+    highest = functools.cache(lambda: _peaks(tester, streams.fold(key, 1)))
+
+    @functools.cache
+    def climb() -> Top | None:
+        peaks = highest()
+        return Top(peaks[:, 0], _deviations(tester, peaks[:, 0])) if peaks.size else None
+
+    guesses = candidates(tester, streams.fold(key, 0), layout, climb)
+    if not guesses or (top := climb()) is None:
         return Found()
-    peaks, hints = _peaks(tester, streams.fold(key, 1)), tester.problem.hints
-    if not peaks.size:
-        return Found()
-    deviations = _deviations(tester, peaks[:, 0])
+    peaks, deviations, hints = highest(), top.deviations, tester.problem.hints
     noise = streams.normal(streams.fold(key, 2), (len(peaks), 2 * _NUM_HIGH), np.float64)
     high = np.resize(peaks.T, noise.T.shape).T + deviations[:, None] * noise / 2
     # The user's own starts may mark a mode that no climb would find.
@@ -89,7 +95,9 @@ def _deviations(tester: Tester, peak: Float[Array, " d"]) -> Float[Array, " d"]:
     steps = np.array([1, -1])[:, None, None, None] * widths[:, None] * np.eye(d)
     falls = tester.values(peak[:, None])[0] - tester.values(peak[:, None] + steps).mean(0)
     falls = np.clip(np.nan_to_num(falls, nan=1e3), 1e-3, 1e3)
-    best = abs(np.log(2 * falls)).argmin(0), np.arange(d)
+    # If no width suits, the density is flat and the widest is best, or steep and the narrowest is.
+    misses = abs(np.log(2 * falls))
+    best = np.where(falls.max(0) > 1e-3, misses.argmin(0), len(widths) - 1), np.arange(d)
     return np.minimum(widths[best] / np.sqrt(2 * falls[best]), widths[-1])
 
 
