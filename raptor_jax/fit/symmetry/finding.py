@@ -132,7 +132,7 @@ class _Finder:
 
     def is_unsure(self) -> bool:
         """Whether it has found a map, at points so low that rounding could hide a part of it."""
-        return bool(self.found) and np.median(self.tester.slack(self._heights())) > _MOST_SLACK
+        return bool(self.found and np.median(self.tester.slack(self._heights())) > _MOST_SLACK)
 
     def moved(self, frame: _Frame) -> "_Finder":
         """To another frame. The two share what they find, less any map that fails there."""
