@@ -23,6 +23,7 @@ _NUM_HIGH = 16
 _LEAST_DIP = 0.1  # between a peak and its image, or else they are one point
 _APART = 4.0  # deviations, beyond which a wider gap between two blocks is no better
 _WIDTHS = 4.0 ** np.arange(-15, 2)  # in a coordinate's units, tried for its deviation
+_FLAT, _WALL = 1e-3, 1e3  # falls of the log density, beyond which its curvature does not show
 
 
 class Found(NamedTuple):
@@ -94,10 +95,10 @@ def _deviations(tester: Tester, peak: Float[Array, " d"]) -> Float[Array, " d"]:
     widths, d = np.outer(_WIDTHS, units(tester.problem)), len(peak)
     steps = np.array([1, -1])[:, None, None, None] * widths[:, None] * np.eye(d)
     falls = tester.values(peak[:, None])[0] - tester.values(peak[:, None] + steps).mean(0)
-    falls = np.clip(np.nan_to_num(falls, nan=1e3), 1e-3, 1e3)
+    falls = np.clip(np.nan_to_num(falls, nan=_WALL), _FLAT, _WALL)
     # If no width suits, the density is flat and the widest is best, or steep and the narrowest is.
     misses = abs(np.log(2 * falls))
-    best = np.where(falls.max(0) > 1e-3, misses.argmin(0), len(widths) - 1), np.arange(d)
+    best = np.where(falls.max(0) > _FLAT, misses.argmin(0), len(widths) - 1), np.arange(d)
     return np.minimum(widths[best] / np.sqrt(2 * falls[best]), widths[-1])
 
 
