@@ -139,12 +139,17 @@ def _apart(work: Work, modes: list[Mode]) -> list[Mode]:
 
 
 def _is_clear_of(old: Mode, new: Mode) -> bool:
-    """Whether their points lie apart, along the line between them or in distance from the old."""
+    """Whether their points lie apart, along the line between them or in distance from the old.
+
+    Half of the points give the line, and the rest judge it: in hundreds of dimensions, any two sets
+    of points lie apart along their own line.
+    """
     chart = old.maps.chart()
-    own, other = (
-        chart.pull(mode.sample.points[:, :: len(mode.ratios) // 128 or 1]) for mode in (old, new)
+    thinned = (
+        x.sample.points[:, :: len(x.ratios) // settings.SKETCH_DRAWS or 1] for x in (old, new)
     )
-    line = np.median(other, 1) - np.median(own, 1)
+    (start, own), (end, other) = (np.array_split(chart.pull(x), 2, 1) for x in thinned)
+    line = np.median(end, 1) - np.median(start, 1)
     for measure in (lambda z: line @ z), (lambda z: np.log((z**2).sum(0))):
         (low, high), (lower, higher) = (np.quantile(measure(z), [0.1, 0.9]) for z in (own, other))
         if not (lower < high and low < higher):

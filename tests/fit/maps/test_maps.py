@@ -125,3 +125,14 @@ def test_a_lone_sketch_gets_chains_though_its_own_draws_show_no_fault():
     (mode,) = fitting.refined(work, KEY, [Mode(maps, sample, np.zeros(256), 0.0)])
     deviations = np.diag(mode.maps.mixture().covariances[0]) ** 0.5
     np.testing.assert_allclose(deviations, 10, rtol=4 / (2 * 128) ** 0.5)
+
+
+@pytest.mark.parametrize("dimension", [2, 400, 2000])
+@pytest.mark.parametrize(("gap", "is_clear"), [(0, False), (1, False), (8, True)])
+def test_noise_alone_does_not_part_two_modes(dimension, gap, is_clear):
+    def mode(points):
+        return Mode(plain(dimension), Sample(points, np.zeros(512), None), np.zeros(512), 0.0)
+
+    old, new = np.random.default_rng(0).normal(size=(2, dimension, 512))
+    new[0] += gap
+    assert fitting._is_clear_of(mode(old), mode(new)) == is_clear
