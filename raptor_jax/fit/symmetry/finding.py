@@ -11,23 +11,31 @@ rest, and rounding hides their responses. A peak, averaged over like coordinates
 """
 
 import itertools
-import math
 from collections.abc import Callable, Iterator
-from typing import NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float
 
 from raptor_jax.base import streams
 from raptor_jax.base.backend import Array
 from raptor_jax.fit.search.starts import units
+from raptor_jax.fit.symmetry.frames import (
+    STEP,
+    Frame,
+    Top,
+    about_top,
+    alike,
+    coupled,
+    even_coordinates,
+    responses_to,
+    spread,
+)
 from raptor_jax.fit.testing import Tester
 from raptor_jax.space import simplices
 from raptor_jax.space.exchanges import Exchange, Swap
 from raptor_jax.space.layout import Layout
 
-_STEP = 0.7  # on the unconstrained scale, where that is neither lost in rounding nor absurd
 _SPACINGS = 1.0, 0.1, 0.01  # of the seeds: blocks that are far from the data must be close
 _MOST_BLOCKS = 20  # a mixture of more is beyond the fit, and a hierarchy's groups are not wanted
 _MOST_FAILURES = 6  # of seeds of each sort; each costs up to some tens of calls a coordinate
@@ -38,90 +46,32 @@ _MOST_SLACK = 0.1  # of rounding: leaving out a mixture's shares changes the log
 _LONGER = 1e3, 1e6  # steps, of which one shows above rounding in units of up to a billion
 
 
-class Top(NamedTuple):
-    """The highest peak, and each coordinate's deviation there, given the others."""
-
-    point: Float[Array, " d"]
-    deviations: Float[Array, " d"]
-
-
-class _Frame(NamedTuple):
-    """Where responses are taken, and with what steps: both the same for like coordinates."""
-
-    classes: list[Int[Array, " K"]]
-    origin: Float[Array, " d"]
-    scales: Float[Array, " d"]
-
-
 def candidates(
     tester: Tester, key: Array, layout: Layout, climb: Callable[[], Top | None]
 ) -> list[Exchange]:
     """They hold at random points, may make separate copies, and move different coordinates."""
     d, problem = layout.size, tester.problem
-    responses = _responses(tester, d, 1.0)
-    plain = _Frame(_alike(responses, tester.slack(responses)), np.zeros(d), np.ones(d))
+    responses = responses_to(tester, d, 1.0)
+    plain = Frame(alike(responses, tester.slack(responses)), np.zeros(d), np.ones(d))
     finder = _Finder(tester, key, layout, plain, problem.hints.centre, units(problem))
     finder.exchanges()
-    is_even = _is_even(tester, responses)
+    is_even = even_coordinates(tester, responses)
     is_steep = finder.open_classes(plain.classes) and np.ptp(responses) > _STEEP
     if (is_unsure := finder.is_unsure()) or is_steep:
-        responses = np.concatenate([responses, *(_responses(tester, d, x) for x in _LONGER)])
+        responses = np.concatenate([responses, *(responses_to(tester, d, x) for x in _LONGER)])
         responses = np.nan_to_num(responses, nan=-np.inf).clip(-1e36, 1e36)
-        classes = _alike(responses, tester.slack(responses))
+        classes = alike(responses, tester.slack(responses))
         if (is_unsure or finder.open_classes(classes)) and (top := climb()) is not None:
-            finder.moved(_about(top, classes, _is_even(tester, responses))).exchanges()
+            finder.moved(about_top(top, classes, even_coordinates(tester, responses))).exchanges()
     finder.signs(np.flatnonzero(is_even))
     return finder.found
-
-
-def _responses(tester: Tester, dimension: int, scale: float) -> Float[Array, "2 d"]:
-    steps = _STEP * scale * np.eye(dimension)
-    return tester.values(np.stack([steps, -steps]))
-
-
-def _is_even(tester: Tester, responses: Float[Array, "2*steps d"]) -> Array:
-    return (abs(responses[::2] - responses[1::2]) <= tester.slack(responses[::2])).all(0)
-
-
-def _about(top: Top, classes: list[Array], is_even: Array) -> _Frame:
-    """A coordinate whose sign may change stays at zero."""
-    origin, scales = np.zeros((2, len(top.point)))
-    for rows in classes:
-        origin[rows] = top.point[rows].mean()
-        scales[rows] = max(top.point[rows].std(), np.median(top.deviations[rows]))
-    return _Frame(classes, origin * ~is_even, scales)
-
-
-def _alike(responses: Float[Array, "2*steps d"], slack: Array) -> list[Int[Array, " K"]]:
-    is_same = (abs(responses[:, None] - responses[:, :, None]) <= slack[:, None]).all(0)
-    firsts = np.where(is_same.any(0), is_same.argmax(0), np.arange(len(is_same)))
-    return [np.flatnonzero(firsts == first) for first in np.unique(firsts)]
-
-
-def _coupled(tester: Tester, frame: _Frame, classes: list[Array]) -> list[Array]:
-    """Blocks that are independent given the rest have a highest point at which all are equal.
-
-    The largest classes come first, since part of a simplex may be a class one smaller.
-    """
-    if not classes:
-        return []
-    # Not at the origin, where equal rates would hide a change point.
-    offsets = np.tile(_spread(len(frame.origin))[:, None] - 0.5, (4, 1, len(classes)))
-    for index, rows in enumerate(classes):
-        offsets[:, rows[:2], index] += np.array([[0, 0], [1, 1], [0, 1], [1, 0]])
-    values = tester.values(frame.origin[:, None] + _STEP * frame.scales[:, None] * offsets)
-    gaps = values[:2].sum(0) - values[2:].sum(0)
-    classes = list(itertools.compress(classes, ~(abs(gaps) <= tester.slack(values[0]) / 4)))
-    sizes = [len(rows) for rows in classes]
-    order = sorted(range(len(sizes)), key=lambda i: (sizes[:i].count(sizes[i]), -sizes[i]))
-    return [classes[index] for index in order]
 
 
 class _Finder:
     """Its seeds and trial points lie about `centre`, in `units`."""
 
     def __init__(
-        self, tester: Tester, key: Array, layout: Layout, frame: _Frame, centre: Array, units: Array
+        self, tester: Tester, key: Array, layout: Layout, frame: Frame, centre: Array, units: Array
     ) -> None:
         self.tester, self.key, self.layout, self.frame = tester, key, layout, frame
         self.found: list[Exchange] = []
@@ -134,7 +84,7 @@ class _Finder:
         """Whether it has found a map, at points so low that rounding could hide a part of it."""
         return bool(self.found and np.median(self.tester.slack(self._heights())) > _MOST_SLACK)
 
-    def moved(self, frame: _Frame) -> "_Finder":
+    def moved(self, frame: Frame) -> "_Finder":
         """To another frame. The two share what they find, less any map that fails there."""
         other = _Finder(self.tester, self.key, self.layout, frame, frame.origin, frame.scales)
         if self.found and np.isfinite(other._heights()).any():
@@ -153,7 +103,7 @@ class _Finder:
         return [x for x in classes if 1 < len(x) <= _MOST_BLOCKS and self.is_free[x].all()]
 
     def exchanges(self) -> None:
-        seeds = _coupled(self.tester, self.frame, self.open_classes(self.frame.classes))
+        seeds = coupled(self.tester, self.frame, self.open_classes(self.frame.classes))
         self._in_turn(seeds, self._exchanges_from)
 
     def signs(self, even: Array) -> None:
@@ -163,7 +113,7 @@ class _Finder:
         # Most are free to change alone, and then make two copies only if zero is a valley.
         scales = np.array([0, 1, -1, 0.1, 4])
         points = np.repeat(self.points[None, :, :1], len(even), 0) * np.ones(len(scales))
-        points[np.arange(len(even)), even] = _STEP * np.outer(self.units[even], scales)
+        points[np.arange(len(even)), even] = STEP * np.outer(self.units[even], scales)
         values = self.tester.values(points)
         is_alone = self.tester.agree(values[:, 1:2], values[:, 2:3])
         is_valley = values.max(1) > values[:, 0] + self.tester.slack(values[:, 0])
@@ -192,7 +142,7 @@ class _Finder:
             base[own] = self.centre[own].mean()
         for spacing, chart in itertools.product(_SPACINGS, list(self._charts(size))):
             start = chart.extended(base[:, None] * ~np.isin(np.arange(d), chart.simplices)[:, None])
-            start[rows, 0] += spacing * self.units[rows].mean() * (_spread(size) - 0.5)
+            start[rows, 0] += spacing * self.units[rows].mean() * (spread(size) - 0.5)
             swaps = []
             for pair in itertools.pairwise(rows):
                 sources = np.arange(len(start))
@@ -252,7 +202,7 @@ class _Finder:
             if not len(rows := np.flatnonzero(~is_known)):
                 break
             steps = np.zeros((len(point), 2, len(rows)))
-            steps[rows, :, np.arange(len(rows))] = np.outer(scales[rows], [_STEP, -_STEP])
+            steps[rows, :, np.arange(len(rows))] = np.outer(scales[rows], [STEP, -STEP])
             pair = (x[:, None] + steps.reshape(len(x), -1) for x in (point, signs * point[sources]))
             values = self.tester.values(np.stack([chart.reduced(x) for x in pair]))
             before, after = np.nan_to_num(values, neginf=-1e30).reshape(2, 2, -1)
@@ -267,14 +217,9 @@ class _Finder:
                 break
             rows, partners = rows[is_clear], rows[partners[is_clear]]
             sources[rows], signs[rows] = partners, np.where(best[is_clear] < len(best), 1, -1)
-            point[rows] += spacing * scales[rows] * (_spread(len(point))[rows] - 0.5)
+            point[rows] += spacing * scales[rows] * (spread(len(point))[rows] - 0.5)
             is_known[rows] = True
         return Swap.of(sources, signs)
-
-
-def _spread(count: int) -> Float[Array, " count"]:
-    """Numbers within (0, 1) that are well apart, and have no symmetry of their own."""
-    return (np.arange(1, count + 1) * (math.sqrt(5) - 1) / 2 + 0.1) % 1
 
 
 def _trimmed(exchange: Exchange, dimension: int) -> Exchange:

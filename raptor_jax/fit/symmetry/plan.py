@@ -9,7 +9,8 @@ from jaxtyping import Float
 from raptor_jax.base import streams
 from raptor_jax.base.backend import Array
 from raptor_jax.fit.search.starts import climbing_starts, units
-from raptor_jax.fit.symmetry.finding import Top, candidates
+from raptor_jax.fit.symmetry.finding import candidates
+from raptor_jax.fit.symmetry.frames import Top
 from raptor_jax.fit.testing import Tester
 from raptor_jax.space.bounds import Space
 from raptor_jax.space.exchanges import Exchange, Swap, num_copies
