@@ -334,8 +334,8 @@ def _on_failure(figures: Figures, layout: Layout, shape: tuple[int, int]) -> Ite
     if is_rare.any():
         names = [f"mode {index}" for index in range(len(is_rare))]
         yield (
-            "The chains seldom or never cross between modes, so the weights reflect where the "
-            "chains started and not the posterior. Crossings into "
+            "Some chains seldom or never cross between modes, so the weights reflect where the "
+            "chains started, and may be far off. Crossings into "
             f"{_listed(names, is_rare, -figures.crossings, ',d')}."
         )
 
