@@ -1,8 +1,6 @@
-"""Time per step of `rj.run`, adapting and keeping every draw, beside BlackJAX's fixed walk.
+"""Time per step of `rj.run`, adapting and keeping every draw, beside BlackJAX's fixed walk."""
 
-python -m benchmarks.step_speed
-"""
-
+import argparse
 import functools
 import math
 import time
@@ -56,6 +54,7 @@ def seconds(call: Callable[[], object]) -> float:
 
 
 def main() -> None:
+    argparse.ArgumentParser("python -m benchmarks.step_speed", description=__doc__).parse_args()
     print("| dimension | chains | ours, µs a step | BlackJAX, µs a step | ratio |")
     print("|---|---|---|---|---|")
     for dimension, num_chains, num_steps in SIZES:

@@ -1,10 +1,9 @@
 """A budgeted run on a slow likelihood, with a pool of two processes and without.
 
-python -m benchmarks.costly.pool
-
 The likelihood sleeps, so that the figure does not depend on how well two cores work together.
 """
 
+import argparse
 import multiprocessing
 import time
 
@@ -30,6 +29,7 @@ def seconds_with(pool: object) -> float:
 
 
 def main() -> None:
+    argparse.ArgumentParser("python -m benchmarks.costly.pool", description=__doc__).parse_args()
     with multiprocessing.get_context("spawn").Pool(WORKERS) as pool:
         alone, pooled = seconds_with(None), seconds_with(pool)
     print(f"{alone:.1f} s alone, {pooled:.1f} s with {WORKERS} workers: {alone / pooled:.2f} times")
