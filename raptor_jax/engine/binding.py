@@ -150,6 +150,7 @@ def bind(job: Job, call: Call | None, is_differentiable: bool, is_narrow: bool =
         xp=xp,
         price=programs.price,
         has_solver=programs.has_solver,
+        has_callbacks=job.target.has_callbacks,
         num_drawn=domain.num_drawn,
         send=send if is_sent and not job.target.has_callbacks else None,
     )

@@ -53,6 +53,7 @@ class Problem:
         xp: NumPy, or `jax.numpy` when the call is traced.
         price: roughly, the operations in one call.
         has_solver: whether the density has a loop that does not say how many turns it takes.
+        has_callbacks: whether it runs the user's Python, which may raise far from the mass.
         num_drawn: the last so many of the hints' starts are prior draws, and not the user's own.
         images: from points to their images under each swap of the known symmetries, if any.
         send: does the work of `steps` on an accelerator. It goes with `differentiate`.
@@ -69,6 +70,7 @@ class Problem:
     xp: ModuleType
     price: float = 0.0
     has_solver: bool = False
+    has_callbacks: bool = False
     num_drawn: int = 0
     watch: Watch = dataclasses.field(default_factory=Watch)
     images: Callable[[Array], Array] | None = None

@@ -155,6 +155,16 @@ def test_a_mixture_is_folded_whatever_the_units_of_its_data(unit):
     assert_evidence(result, mixtures.allocations.exact_log_z(data, 3) - 12 * np.log(unit))
 
 
+def test_a_black_box_far_from_the_origin_is_not_probed_where_it_overflows():
+    def logdensity_fn(x):
+        log_scale = x[2] / 100
+        scores = (x[:2] - 300) * math.exp(-log_scale)
+        return -(scores @ scores + x[2] ** 2) / 2 - 2 * log_scale - 1.5 * math.log(2 * math.pi)
+
+    position = np.array([300.0, 300, 0])
+    assert_evidence(rj.sample(0, rj.black_box(logdensity_fn), position, effort=0.1, **OPTIONS), 0)
+
+
 def test_a_pymc_mixture_matches_the_sum_over_allocations():
     pm = pytest.importorskip("pymc")
     exact = importlib.import_module("benchmarks.structure.allocations")

@@ -58,7 +58,9 @@ def candidates(
     is_even = even_coordinates(tester, responses)
     is_steep = finder.open_classes(plain.classes) and np.ptp(responses) > _STEEP
     if (is_unsure := finder.is_unsure()) or is_steep:
-        responses = np.concatenate([responses, *(responses_to(tester, d, x) for x in _LONGER)])
+        # So far out, a black box may raise, and a solver takes its most steps.
+        longer = () if problem.has_callbacks or problem.has_solver else _LONGER
+        responses = np.concatenate([responses, *(responses_to(tester, d, x) for x in longer)])
         responses = np.nan_to_num(responses, nan=-np.inf).clip(-1e36, 1e36)
         classes = alike(responses, tester.slack(responses))
         if (is_unsure or finder.open_classes(classes)) and (top := climb()) is not None:
