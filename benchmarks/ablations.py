@@ -33,7 +33,7 @@ def _barren(*arguments: Any) -> tuple:
 _IN_8_DIMENSIONS = range(2, 110, 3)
 ABLATIONS = {
     "probing for the support": Ablation("settings.Sizes.max_probes", 0, "ordered", range(1)),
-    "annealing": Ablation("settings.Sizes.max_stages", 1, "sensors_4", range(3)),
+    "annealing": Ablation("settings.Sizes.max_stages", 1, "ripples", range(8)),
     "climbs": Ablation("mixture.plan.add_peaks", lambda _, fit, __: fit, "two_scales_20", range(4)),
     "screening": Ablation(
         "settings.Sizes.screening_steps", lambda *_: 0, "curved", _IN_8_DIMENSIONS
@@ -45,7 +45,7 @@ ABLATIONS = {
         "maps.searching.with_coherent", lambda *x: x[-1], "two_phases_500", range(1)
     ),
     "funnels": Ablation("maps.families.funnels", lambda *_: [], "crossed", range(2)),
-    "necks": Ablation("mixture.plan.with_neck", lambda _, *both: both, "blind_funnel", range(6)),
+    "necks": Ablation("mixture.plan.with_neck", lambda _, *both: both, "blind_funnel", range(20)),
     "growth": Ablation("mixture.growth.offspring", _barren, "banana", range(6)),
     "flattened allocation": Ablation("settings.FLATNESS", 1.0, "banana", range(6)),
     "shrinkage by halves": Ablation(
