@@ -124,7 +124,8 @@ def covered_weights(
 
     A reported mode and a true label belong together if they share a tenth of the smaller one's
     draws. Either may so be a union of several of the other; the errors of a union add in
-    quadrature. A label with no draws is a miss, and a lone mode of weight one is no test.
+    quadrature. A label with no draws is a miss. A lone mode of weight one is no test, nor is a
+    reported mode with no draws, as a light mode's symmetric copy can be.
 
     Args:
         reported: each draw's index into `weights` and `standard_errors`.
@@ -140,4 +141,5 @@ def covered_weights(
     found = np.bincount(groups[:count], weights, num_groups)
     variances = np.bincount(groups[:count], np.square(standard_errors), num_groups)
     truth = np.bincount(groups[count:], true_weights, num_groups)
-    return (np.abs(found - truth) <= 2 * np.sqrt(variances)).tolist() if num_groups > 1 else []
+    is_covered = (np.abs(found - truth) <= 2 * np.sqrt(variances))[np.unique(groups[count:])]
+    return is_covered.tolist() if len(is_covered) > 1 else []

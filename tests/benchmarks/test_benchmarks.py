@@ -52,6 +52,11 @@ def test_coverage_joins_labels_and_counts_a_lost_mode():
     assert measures.covered_weights(np.zeros(2, int), np.arange(2), [1], [0], [0.5, 0.5]) == []
 
 
+def test_coverage_passes_over_a_reported_mode_with_no_draws():
+    labels, weights, errors = np.repeat([0, 1], 50), [0.5, 0.4999, 1e-4], [0.01, 0.01, 1e-5]
+    assert measures.covered_weights(labels, labels, weights, errors, [0.5, 0.5]) == [True, True]
+
+
 def test_cdf_error_is_the_worst_over_quantities_and_levels():
     values = np.column_stack(2 * [(np.arange(1000) + 0.5) / 1000])
     quantiles = np.column_stack(2 * [measures.LEVELS])
