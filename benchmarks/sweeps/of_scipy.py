@@ -25,7 +25,10 @@ def example(name: str, kind: str) -> Any:
     placing = {"loc": 1e3, "scale": 1e-3} if kind == "extreme" and not family.numargs else {}
     for shapes in itertools.product(_SHAPES[kind], repeat=family.numargs):
         with contextlib.suppress(Exception):
-            if np.isfinite((found := family(*shapes, **placing)).median()):
+            found = family(*shapes, **placing)
+            # SciPy may find a count's quantiles by a sum, which a long tail makes endless.
+            is_count = isinstance(family, stats.rv_discrete)
+            if (not is_count or found.cdf(10**6) > 0.999) and np.isfinite(found.median()):
                 return found
     raise judging.NoExampleError
 

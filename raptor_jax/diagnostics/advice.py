@@ -20,6 +20,7 @@ _MIN_SIZE = 200
 _MIN_CROSSINGS = 30
 _FULL_WEIGHT = 0.01  # a lighter mode needs fewer crossings for as small an error in its weight
 _MAX_AT_BOUNDS = 2e-3
+_NEAR_LIMIT = 2**28  # of int32: a tail of k^-1.2 has half as much mass from here to it as beyond
 _MAX_UNCOVERED = 0.01  # the mass that is missed has been two or three times the share that is seen
 _UNCOVERED_RATIO = 1000  # a chain waits about so many jumps to enter or leave such a p / q
 _MOST_CHAINS = 0.75
@@ -306,6 +307,18 @@ def _on_precision(figures: Figures, layout: Layout) -> Iterator[str]:
             f"partly lost. Draws at a bound: {piled}. "
             "Sample these parameters on a log or logit scale."
         )
+
+
+def advise_on_counts(names: list[str], leaves: list[Array]) -> Iterator[str]:
+    """From the named leaves of one fit's draws. A long tail may run past the end of int32."""
+    for name, leaf in zip(names, leaves, strict=True):
+        if leaf.dtype.kind == "i" and leaf.size:
+            share = (abs(np.asarray(leaf)) > _NEAR_LIMIT).mean((0, 1)).max()
+            if share > _MAX_AT_BOUNDS:
+                yield (
+                    f"{share:.1%} of the draws of {name} are near the end of int32, and any mass "
+                    "beyond it is lost. Sample it as a real number, on a log scale."
+                )
 
 
 def _on_coverage(figures: Figures) -> Iterator[str]:

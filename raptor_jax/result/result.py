@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from raptor_jax.base.backend import Array, Tree, is_traced, namespace, take
-from raptor_jax.diagnostics.advice import Figures, advise
+from raptor_jax.diagnostics.advice import Figures, advise, advise_on_counts
 from raptor_jax.diagnostics.evidence import Evidence
 from raptor_jax.diagnostics.mixing import Mixing
 from raptor_jax.diagnostics.summary import as_chains, summarize
@@ -162,14 +162,17 @@ class Result:
             )
         figures, shape = jax.device_get(self._details.figures), self.logdensity.shape
         layout, is_plain = self._layout, self._details.transformed is None
+        names, leaves = self._shown.leaf_names, jax.tree.leaves(self.draws)
         if self._model.is_model:
-            names = self._shown.leaf_names
             own = (next((x for x in names if is_sampled_for(y, x)), y) for y in layout.leaf_names)
             layout = dataclasses.replace(layout, labels=tuple(own))
         return [
             f"Fit {', '.join(map(str, index))}: {sentence}" if index else sentence
             for index in np.ndindex(shape[:-2])
-            for sentence in advise(take(figures, index), layout, shape[-2:], is_plain)
+            for sentence in itertools.chain(
+                advise(take(figures, index), layout, shape[-2:], is_plain),
+                advise_on_counts(names, take(leaves, index)),
+            )
         ]
 
     @property

@@ -172,3 +172,32 @@ def test_a_wide_prior_keeps_the_ends_of_its_support(prior):
     read = read_prior_domain({"k": prior}, None, None, None, None).prior
     values = np.array([1.0, 2.0, 19_999.0])
     np.testing.assert_allclose(read.on_host({"k": values})[1], prior.logpmf(values), 1e-6)
+
+
+@pytest.mark.parametrize(
+    "prior", [stats.zipf(1.05), stats.betanbinom(5, 0.1, 1), stats.betabinom(10**5, 0.3, 0.3)]
+)
+def test_a_prior_whose_median_is_far_off_is_exact_at_small_counts(prior):
+    read = read_prior_domain({"k": prior}, None, None, None, None).prior
+    values = np.append(np.arange(1.0, 100), [1000, 99_990])
+    np.testing.assert_allclose(read.on_host({"k": values})[1], prior.logpmf(values), atol=2e-4)
+
+
+def test_long_and_short_tails_side_by_side_give_the_evidence():
+    prior, counts = stats.zipf([1.05, 8]), np.arange(1, 200)[:, None]
+
+    def log_likelihood(k):
+        return -((k - np.array([[60.0, 2]])) ** 2) / np.array([[200, 2]])
+
+    result = rj.sample(0, lambda k: log_likelihood(k[None]).sum(), prior=prior, **OPTIONS)
+    heights = prior.logpmf(counts) + log_likelihood(counts)
+    assert_evidence(result, special.logsumexp(heights, 0).sum())
+    assert_mean(result.draws, (special.softmax(heights, 0) * counts).sum(0))
+
+
+def test_mass_beyond_the_end_of_int32_warns():
+    prior = stats.yulesimon(0.1)
+    with pytest.warns(rj.SamplingWarning, match="draws of n are near the end of int32"):
+        result = rj.sample(0, lambda _: 0.0, prior={"n": prior}, **OPTIONS)
+    value, error = result.log_evidence()
+    assert abs(value - prior.logcdf(2**31 - 1)) < LIMIT * error

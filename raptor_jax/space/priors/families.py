@@ -13,7 +13,13 @@ from jaxtyping import Float
 from scipy import linalg, special
 
 from raptor_jax.base.backend import Array, is_traced, namespace
-from raptor_jax.space.priors.counts import Counted, CountTable, ends_of
+from raptor_jax.space.priors.counts import (
+    Counted,
+    CountTable,
+    ends_of,
+    has_long_tail,
+    rough_quantiles,
+)
 from raptor_jax.space.priors.tables import QuantileTable, refined, tabulate
 from raptor_jax.space.priors.vague import Simplex, last_floats, open_up
 
@@ -274,7 +280,11 @@ def _from_discrete(name: str, node: Any, lower: Array, upper: Array) -> tuple[Le
         lost, levels = ((draws < lower[None]) | (draws > upper[None])).mean(0), _levels_of(draws)
         density = Counted(node)
     else:
-        ends, levels = node.support(), np.stack([_quantiles(name, node, x) for x in _LEVELS])
+        ends = node.support()
+        is_long = has_long_tail(node.logpmf, *ends)
+        levels = np.stack([_quantiles(name, node, np.where(is_long, 0, x)) for x in _LEVELS])
+        if is_long.any():
+            levels = np.where(is_long, rough_quantiles(node.logpmf, ends[0], _LEVELS), levels)
         lost = 1 - (node.cdf(np.floor(upper)) - node.cdf(np.ceil(lower) - 1))
         if (levels % 1).any():
             raise _refusal(name, "has values that are not whole", "Sample an index into them")
