@@ -12,8 +12,9 @@ from benchmarks.posteriors import data_path
 from benchmarks.structure.problem import Answer, Problem
 from raptor_jax.interop.numpyro import sample_model
 
-_FACTORS = {1: (-1014.271, 0.005), 2: (-903.213, 0.005), 3: (math.nan, 0.0)}
-"""One: Gronau, Singmann and Wagenmakers (2020). Two: importance sampling of both modes."""
+_FACTORS = {1: (-1014.271, 0.005), 2: (-903.213, 0.005), 3: (-905.357, 0.005)}
+"""One: Gronau, Singmann and Wagenmakers (2020). Two: importance sampling of both modes.
+Three: ten runs of SMC from the prior, with 4,000 particles and Hamiltonian moves at 500 stages."""
 
 
 def problem(size: int, has_free_signs: bool) -> Problem:

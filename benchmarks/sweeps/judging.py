@@ -26,7 +26,7 @@ def prior_verdict(result: rj.Result, ours: Any, theirs: Any) -> str:
     ours, theirs = (np.asarray(x, float) for x in (ours, theirs))
     ours, theirs = ours.reshape(result.logdensity.size, -1), theirs.reshape(len(theirs), -1)
     column = theirs.std(0).argmax()
-    size = min(np.nanmin(result.summary()["ess_bulk"]), result.logdensity.size)
+    size = np.nanmin([*result.summary()["ess_bulk"], result.logdensity.size])
     # Each library has its own last float, at which some priors pile up.
     levels = np.quantile(theirs[:, column], np.linspace(0.02, 0.98, 49))
     levels = levels[(abs(levels) > 1e-30) & (abs(levels) < 1e30) & (abs(levels - 1) > 1e-12)]

@@ -3,6 +3,7 @@
 import dataclasses
 import math
 import warnings
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import jax
@@ -26,6 +27,8 @@ from raptor_jax.space.layout import Layout
 from raptor_jax.target.target import Presentation, Target
 
 _SOME, _LEAST_PILE = 128, 4  # draws of each chain that are looked at; fewer than this tie by chance
+_LAST_FLOATS = 4  # more would warn of an arcsine's poles, which lose next to nothing
+_SLIVER = 1e-4  # of the draws' range: a wider end may hold many draws with no pole
 
 
 class Form(NamedTuple):
@@ -110,7 +113,7 @@ def _as_the_users(result: Result, presentation: Presentation) -> Result:
 
 
 def _with_piles(result: Result, variables: dict[str, Array]) -> Result:
-    """A model's own transforms end at some last float, where distinct points then pile up."""
+    """A model's own transforms end at some last float, near which distinct points then pile up."""
     figures, layout, xp = result._details.figures, result._layout, namespace(result.logdensity)
     some = np.s_[:, :: max(result.logdensity.shape[1] // _SOME, 1)]
     marks = layout.flatten(take(result.draws, some)).sum(-1).reshape(-1, 1)
@@ -120,7 +123,7 @@ def _with_piles(result: Result, variables: dict[str, Array]) -> Result:
             continue
         flat = leaf[some].reshape(len(marks), -1)
         is_own = np.array([is_sampled_for(own, name) for own in layout.names])
-        for is_end in flat == flat.min(0)[None], flat == flat.max(0)[None]:
+        for is_end in _at_ends(flat):
             high, low = (xp.where(is_end, sign * marks, -np.inf).max(0) for sign in (1, -1))
             is_pile = (high > -low) & (is_end.sum(0) >= _LEAST_PILE) & ~is_end.all(0)
             shares = xp.maximum(shares, is_own * (is_pile * is_end.mean(0)).max()).astype(
@@ -128,6 +131,19 @@ def _with_piles(result: Result, variables: dict[str, Array]) -> Result:
             )
     details = result._details._replace(figures=figures._replace(share_at_bounds=shares))
     return dataclasses.replace(result, _details=details)
+
+
+def _at_ends(flat: Array) -> Iterator[Array]:
+    """Which draws lie among the last few floats at each column's lowest, and at its highest.
+
+    Towards zero and infinity the floats end with no pile, so the last powers of two count there.
+    """
+    xp, floats = namespace(flat), np.finfo(flat.dtype)
+    low, high = flat.min(0)[None], flat.max(0)[None]
+    for end in low, high:
+        width = xp.maximum(_LAST_FLOATS * floats.eps * abs(end), floats.tiny / floats.eps)
+        is_near = (flat == end) | (abs(flat - end) <= xp.minimum(width, _SLIVER * (high - low)))
+        yield is_near | (abs(flat) > floats.max * floats.eps)
 
 
 def _transformed(result: Result, draws: Tree, given: tuple[float, ...] | None) -> Result:

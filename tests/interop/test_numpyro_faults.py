@@ -101,6 +101,18 @@ def test_a_model_that_cannot_be_described_keeps_its_draws(monkeypatch):
         assert_evidence(fit(angle), 0)
 
 
-def test_mass_beyond_a_transforms_last_float_is_reported():
-    with pytest.warns(UserWarning, match="closer to a bound.*theta"):
-        fit(lambda: numpyro.sample("theta", dist.Beta(0.1, 0.1)), num_draws=256)
+@pytest.mark.parametrize(
+    ("prior", "is_double"),
+    [
+        (lambda: dist.Beta(0.1, 0.1), False),
+        (lambda: dist.Gamma(0.01, 0.01), False),
+        (lambda: dist.Kumaraswamy(1, 0.05), True),
+    ],
+)
+def test_mass_beyond_a_transforms_last_float_is_reported(prior, is_double):
+    with jax.enable_x64(is_double), pytest.warns(UserWarning, match="closer to a bound.*theta"):
+        fit(lambda: numpyro.sample("theta", prior()), num_draws=256)
+
+
+def test_poles_that_lose_no_mass_are_quiet():
+    assert_evidence(fit(lambda: numpyro.sample("theta", dist.Beta(0.5, 0.5)), num_draws=256), 0)
