@@ -27,7 +27,7 @@ from raptor_jax.space.layout import Layout
 from raptor_jax.target.target import Presentation, Target
 
 _SOME, _LEAST_PILE = 128, 4  # draws of each chain that are looked at; fewer than this tie by chance
-_LAST_FLOATS = 4  # more would warn of an arcsine's poles, which lose next to nothing
+_LAST_FLOATS = 8  # fewer miss a steep pole's lost mass; more warn of an arcsine's, which loses none
 _SLIVER = 1e-4  # of the draws' range: a wider end may hold many draws with no pole
 
 
