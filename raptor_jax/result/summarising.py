@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
+from jaxtyping import Float, Int
 
 from raptor_jax.base.backend import Array, Tree, is_traced, join, namespace, take
 from raptor_jax.base.checks import fits_in_memory, fits_on_devices
@@ -113,24 +114,36 @@ def _as_the_users(result: Result, presentation: Presentation) -> Result:
 
 
 def _with_piles(result: Result, variables: dict[str, Array]) -> Result:
-    """A model's own transforms end at some last float, near which distinct points then pile up."""
+    """A model's own transforms end at some last float, near which distinct points then pile up.
+
+    Such a pile holds the far tail of a sampled coordinate. One that does not is a harmless turn
+    of the transform, as when a Cholesky factor's diagonal reaches one at no correlation.
+    """
     figures, layout, xp = result._details.figures, result._layout, namespace(result.logdensity)
     some = np.s_[:, :: max(result.logdensity.shape[1] // _SOME, 1)]
-    marks = layout.flatten(take(result.draws, some)).sum(-1).reshape(-1, 1)
+    sampled = layout.flatten(take(result.draws, some)).reshape(-1, layout.size)
+    marks, farthest = sampled.sum(1, keepdims=True), _farthest(sampled)
     shares = figures.share_at_bounds
     for name, leaf in variables.items():
-        if leaf.dtype.kind != "f" or not leaf.size:
-            continue
-        flat = leaf[some].reshape(len(marks), -1)
         is_own = np.array([is_sampled_for(own, name) for own in layout.names])
-        for is_end in _at_ends(flat):
+        if leaf.dtype.kind != "f" or not leaf.size or not is_own.any():
+            continue
+        for is_end in _at_ends(leaf[some].reshape(len(marks), -1)):
             high, low = (xp.where(is_end, sign * marks, -np.inf).max(0) for sign in (1, -1))
             is_pile = (high > -low) & (is_end.sum(0) >= _LEAST_PILE) & ~is_end.all(0)
+            is_pile &= is_end[farthest[..., np.flatnonzero(is_own)]].all(0).any((0, 1))
             shares = xp.maximum(shares, is_own * (is_pile * is_end.mean(0)).max()).astype(
                 shares.dtype
             )
     details = result._details._replace(figures=figures._replace(share_at_bounds=shares))
     return dataclasses.replace(result, _details=details)
+
+
+def _farthest(sampled: Float[Array, "n d"]) -> Int[Array, "half side d"]:
+    """The rows of each coordinate's lowest and highest draw, in each half of the draws."""
+    xp, middle = namespace(sampled), len(sampled) // 2
+    halves = (0, sampled[: len(sampled) - middle]), (middle, sampled[middle:])
+    return xp.stack([start + xp.stack([x.argmin(0), x.argmax(0)]) for start, x in halves])
 
 
 def _at_ends(flat: Array) -> Iterator[Array]:

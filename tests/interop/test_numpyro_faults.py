@@ -116,3 +116,18 @@ def test_mass_beyond_a_transforms_last_float_is_reported(prior, is_double):
 
 def test_poles_that_lose_no_mass_are_quiet():
     assert_evidence(fit(lambda: numpyro.sample("theta", dist.Beta(0.5, 0.5)), num_draws=256), 0)
+
+
+def test_a_correlation_near_zero_is_no_pile():
+    data = np.random.default_rng(0).normal(size=(2000, 2))
+
+    def model():
+        root = numpyro.sample("root", dist.LKJCholesky(2))
+        numpyro.sample("y", dist.MultivariateNormal(jnp.zeros(2), scale_tril=root), obs=data)
+
+    grid, spacing = np.linspace(-0.2, 0.2, 401, retstep=True)
+    heights = [stats.multivariate_normal(cov=[[1, x], [x, 1]]).logpdf(data).sum() for x in grid]
+    with jax.numpy_rank_promotion("allow"):
+        result = fit(model)
+    assert np.mean(result.draws["root"][..., 1, 1] > 1 - 5e-7) > 0.002
+    assert_evidence(result, special.logsumexp(heights, b=spacing / 2))
