@@ -16,7 +16,7 @@ from raptor_jax.space.priors.cube import unit_cube
 from raptor_jax.space.starts import quasi_random_starts
 from raptor_jax.target.callbacks import black_box
 
-__version__ = "0.3.0.dev0"
+__version__ = "0.3.0"
 
 __all__ = [
     "Info",
