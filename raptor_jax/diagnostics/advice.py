@@ -309,16 +309,15 @@ def _on_precision(figures: Figures, layout: Layout) -> Iterator[str]:
         )
 
 
-def advise_on_counts(names: list[str], leaves: list[Array]) -> Iterator[str]:
-    """From the named leaves of one fit's draws. A long tail may run past the end of int32."""
-    for name, leaf in zip(names, leaves, strict=True):
-        if leaf.dtype.kind == "i" and leaf.size:
-            share = (abs(np.asarray(leaf)) > _NEAR_LIMIT).mean((0, 1)).max()
-            if share > _MAX_AT_BOUNDS:
-                yield (
-                    f"{share:.1%} of the draws of {name} are near the end of int32, and any mass "
-                    "beyond it is lost. Sample it as a real number, on a log scale."
-                )
+def advise_on_counts(counts: dict[str, Array]) -> Iterator[str]:
+    """From one fit's draws of its integers. A long tail may run past the end of int32."""
+    for name, draws in counts.items():
+        share = (abs(np.asarray(draws)) > _NEAR_LIMIT).mean((0, 1)).max(initial=0)
+        if share > _MAX_AT_BOUNDS:
+            yield (
+                f"{share:.1%} of the draws of {name} are near the end of int32, and any mass "
+                "beyond it is lost. Sample it as a real number, on a log scale."
+            )
 
 
 def _on_coverage(figures: Figures) -> Iterator[str]:

@@ -162,7 +162,8 @@ class Result:
             )
         figures, shape = jax.device_get(self._details.figures), self.logdensity.shape
         layout, is_plain = self._layout, self._details.transformed is None
-        names, leaves = self._shown.leaf_names, jax.tree.leaves(self.draws)
+        names, leaves = self._shown.leaf_names, jax.tree.leaves(self._sampled)
+        counts = {name: x for name, x in zip(names, leaves, strict=True) if x.dtype.kind == "i"}
         if self._model.is_model:
             own = (next((x for x in names if is_sampled_for(y, x)), y) for y in layout.leaf_names)
             layout = dataclasses.replace(layout, labels=tuple(own))
@@ -171,7 +172,7 @@ class Result:
             for index in np.ndindex(shape[:-2])
             for sentence in itertools.chain(
                 advise(take(figures, index), layout, shape[-2:], is_plain),
-                advise_on_counts(names, take(leaves, index)),
+                advise_on_counts(take(counts, index)),
             )
         ]
 
