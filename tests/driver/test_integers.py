@@ -175,7 +175,7 @@ def test_a_wide_prior_keeps_the_ends_of_its_support(prior):
 
 
 @pytest.mark.parametrize(
-    "prior", [stats.zipf(1.05), stats.betanbinom(5, 0.1, 1), stats.betabinom(10**5, 0.3, 0.3)]
+    "prior", [stats.zipf(1.001), stats.betanbinom(5, 0.01, 1), stats.betabinom(10**5, 0.3, 0.3)]
 )
 def test_a_prior_whose_median_is_far_off_is_exact_at_small_counts(prior):
     read = read_prior_domain({"k": prior}, None, None, None, None).prior

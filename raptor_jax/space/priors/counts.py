@@ -12,7 +12,7 @@ from raptor_jax.base.backend import Array
 
 _NEAR, _FAR_KNOTS = 2**12, 2**12  # beyond the first, knots are 0.3 % apart
 _FAN = np.unique(np.r_[:_NEAR, np.geomspace(_NEAR, np.iinfo(np.int32).max, _FAR_KNOTS).round()])
-_END_STEP = 8  # every such knot of the fan serves at an end, where 1 / k is then within 1e-4
+_END_STEP = 8  # knots from an end are so many times sparser, which keeps log(1 / k) within 1e-4
 _NOTHING = -1e30  # stands for minus infinity, which cannot be interpolated
 _LONG, _GENTLE = 2**20, 5  # a long tail's log mass changes by less than this from there to twice it
 

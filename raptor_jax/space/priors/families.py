@@ -183,7 +183,8 @@ def shape_of(name: str, node: Any) -> tuple[int, ...]:
             f"that of {name} is {node!r:.80}. Wrap a transform in rj.unit_cube, and leave any "
             "fixed parameter out."
         )
-    return np.shape(_quantiles(name, node, 0.5))
+    is_count = hasattr(node, "ppf") and hasattr(node, "logpmf")  # its median may take endless sums
+    return np.shape(_quantiles(name, node, 0.0 if is_count else 0.5))
 
 
 def read_leaf(name: str, node: Any, lower: Array, upper: Array, how: Reading) -> Leaf:
