@@ -17,7 +17,7 @@ from raptor_jax.fit.mixture.growth import offspring
 
 
 class Ablation(NamedTuple):
-    """The name in `raptor_jax.fit` to replace, its stand-in, and where its loss should show."""
+    """The name in `raptor_jax` to replace, its stand-in, and where its loss should show."""
 
     name: str
     stand_in: Any
@@ -32,36 +32,42 @@ def _barren(*arguments: Any) -> tuple:
 
 _IN_8_DIMENSIONS = range(2, 110, 3)
 ABLATIONS = {
-    "probing for the support": Ablation("settings.Sizes.max_probes", 0, "ordered", range(1)),
-    "annealing": Ablation("settings.Sizes.max_stages", 1, "ripples", range(8)),
-    "climbs": Ablation("mixture.plan.add_peaks", lambda _, fit, __: fit, "two_scales_20", range(4)),
+    "probing for the support": Ablation("fit.settings.Sizes.max_probes", 0, "ordered", range(1)),
+    "annealing": Ablation("fit.settings.Sizes.max_stages", 1, "ripples", range(8)),
+    "climbs": Ablation(
+        "fit.mixture.plan.add_peaks", lambda _, fit, __: fit, "two_scales_20", range(4)
+    ),
     "screening": Ablation(
-        "settings.Sizes.screening_steps", lambda *_: 0, "curved", _IN_8_DIMENSIONS
+        "fit.settings.Sizes.screening_steps", lambda *_: 0, "curved", _IN_8_DIMENSIONS
     ),
     "Newton steps": Ablation(
-        "search.curvature._newton_step", lambda _, slopes: 0 * slopes, "slivers", range(4)
+        "fit.search.curvature._newton_step", lambda _, slopes: 0 * slopes, "slivers", range(4)
     ),
     "coherent starts": Ablation(
-        "maps.searching.with_coherent", lambda *x: x[-1], "two_phases_500", range(1)
+        "fit.maps.searching.with_coherent", lambda *x: x[-1], "two_phases_500", range(1)
     ),
-    "funnels": Ablation("maps.families.funnels", lambda *_: [], "crossed", range(2)),
-    "necks": Ablation("mixture.plan.with_neck", lambda _, *both: both, "blind_funnel", range(20)),
-    "growth": Ablation("mixture.growth.offspring", _barren, "banana", range(6)),
-    "flattened allocation": Ablation("settings.FLATNESS", 1.0, "banana", range(6)),
+    "funnels": Ablation("fit.maps.families.funnels", lambda *_: [], "crossed", range(2)),
+    "necks": Ablation(
+        "fit.mixture.plan.with_neck", lambda _, *both: both, "blind_funnel", range(20)
+    ),
+    "growth": Ablation("fit.mixture.growth.offspring", _barren, "banana", range(6)),
+    "flattened allocation": Ablation("fit.settings.FLATNESS", 1.0, "banana", range(6)),
     "shrinkage by halves": Ablation(
-        "mixture.refit._trust", lambda *_: np.ones((1, 1, 1)), "log_gamma_30", range(2)
+        "fit.mixture.refit._trust", lambda *_: np.ones((1, 1, 1)), "log_gamma_30", range(2)
     ),
-    "the gradient move": Ablation("settings.GRADIENT_DIMENSION", math.inf, "twisted_40", range(2)),
-    "bent paths": Ablation("settings.BENDS", 0, "banana", range(6)),
-    "merging ripples": Ablation("settings.BLEND", math.inf, "ripples", range(8)),
-    "votes": Ablation("labelling.borders.fit_votes", lambda *_: 1, "valley", range(10)),
+    "the gradient move": Ablation(
+        "fit.settings.GRADIENT_DIMENSION", math.inf, "twisted_40", range(2)
+    ),
+    "bent paths": Ablation("fit.settings.BENDS", 0, "banana", range(6)),
+    "merging ripples": Ablation("method.persistence.BLEND", math.inf, "ripples", range(8)),
+    "votes": Ablation("fit.labelling.borders.fit_votes", lambda *_: 0, "valley", range(10)),
 }
 
 
 def measure(mechanism: str) -> Row:
     name, stand_in, target, seeds = ABLATIONS[mechanism]
     present = _summary(target, seeds)
-    with mock.patch(f"raptor_jax.fit.{name}", stand_in):
+    with mock.patch(f"raptor_jax.{name}", stand_in):
         return {"target": target, "with": present, "without": _summary(target, seeds)}
 
 

@@ -66,7 +66,7 @@ def measure(method: str, count: int) -> Row:
         return [fit(key, readings)[0] for key, readings in zip(keys, data, strict=True)], None
 
     if method == "side_by_side":  # as on an accelerator
-        traced.batched_to_suit = lambda function: function
+        traced.is_on_cpu = lambda: False
     is_jitted = "jit" in method or method == "side_by_side"
     fit_all = loop if method == "loop" else jax.jit(jax.vmap(fit)) if is_jitted else jax.vmap(fit)
     first_keys, keys = jax.random.split(jax.random.key(0), (2, count))

@@ -1,45 +1,93 @@
 """`rj.sample` under `jax.jit` and `jax.vmap`, judged as in the accuracy benchmark.
 
-Each target has its own process, which also times a plain first call. Under "vmap" all the seeds
-are one batch. Compiling includes tracing.
+Each target has its own process. Under "vmap" all the seeds are one batch, and compiling includes
+tracing. Under "wide" each is jitted at the sizes that an accelerator would get, and the density's
+batches in sequence are counted; that count holds for any device, and its seconds mean nothing.
 """
 
-import warnings
+import contextlib
+from collections.abc import Callable, Iterator
+from typing import Any
+from unittest import mock
 
 import jax
 import numpy as np
 
 import raptor_jax as rj
 from benchmarks import accuracy, cases
+from benchmarks.growth import peak_bytes
 from benchmarks.judging import assess
 from benchmarks.measures import root_mean_square, timed
 from benchmarks.tables import failures, table
 from benchmarks.workers import Row, parser_for, run_tasks
+from raptor_jax.engine.densities import density_of
+
+
+@contextlib.contextmanager
+def counting_batches() -> Iterator[list[None]]:
+    """Traced calls get an accelerator's sizes, and add an item for each batch."""
+    batches: list[None] = []
+
+    def counted(function: Callable | None) -> Callable | None:
+        def call(points: jax.Array) -> Any:
+            jax.debug.callback(lambda _: batches.append(None), points[0, 0])
+            return function(points)
+
+        return function and call
+
+    def density(*inputs: Any) -> Any:
+        own = density_of(*inputs)
+        return own._replace(values=counted(own.values), gradients=counted(own.gradients))
+
+    with (
+        mock.patch("raptor_jax.engine.densities.is_on_cpu", lambda: False),
+        mock.patch("raptor_jax.draw.looping.density_of", density),
+    ):
+        yield batches
+        jax.effects_barrier()
 
 
 def measure(target: str, transform: str, seeds: int) -> Row:
-    warnings.simplefilter("ignore", rj.SamplingWarning)
     case, keys = accuracy.case_named(target, 100), jax.random.split(jax.random.key(0), seeds)
-    plain = timed(case.sample, 0)[1]
 
     def fit(key: jax.Array) -> rj.Result:
         return case._replace(starts=case.starts and (lambda _: case.starts(0))).sample(key)
 
     function, inputs = (jax.vmap(fit), [keys]) if transform == "vmap" else (fit, list(keys))
-    program, compiling = timed(lambda: jax.jit(function).lower(inputs[0]).compile())
-    results, seconds = timed(lambda: [program(each) for each in inputs])
+    with counting_batches() if transform == "wide" else contextlib.nullcontext([]) as batches:
+        program, compiling = timed(lambda: jax.jit(function).lower(inputs[0]).compile())
+        peak = peak_bytes()
+        results, seconds = timed(lambda: [program(each) for each in inputs])
     if transform == "vmap":
         batch = jax.device_get(results[0])
         results = [jax.tree.map(lambda leaf, i=i: leaf[i], batch) for i in range(seeds)]
-    runs = [assess(case, result) for result in results]
-    return {"plain": plain, "compiling": compiling, "seconds": seconds / seeds, "runs": runs}
+    return {
+        "compiling": compiling,
+        "peak": peak / 1e9,
+        "seconds": seconds / seeds,
+        "batches": len(batches) // seeds or None,
+        "runs": [assess(case, result) for result in results],
+    }
+
+
+def _line(row: Row) -> list:
+    runs = row["runs"]
+    covered = [x for run in runs for kind in run["covered"].values() for x in kind]
+    return [
+        *(row["target"], row["transform"], f"{sum(run['right'] for run in runs)}/{len(runs)}"),
+        sum(bool(run["warnings"]) for run in runs),
+        f"{sum(covered)}/{len(covered)}",
+        root_mean_square([run["errors"]["mean"] for run in runs]),
+        float(np.mean([run["calls"] for run in runs])) / 1e6,
+        *(row[name] for name in ("batches", "compiling", "peak", "seconds")),
+    ]
 
 
 def main(argv: list[str] | None = None) -> None:
     parser, names = parser_for("traced", __doc__), [*accuracy.CASES, *cases.FAMILIES]
     add = parser.add_argument
     add("--targets", nargs="+", choices=names, default=accuracy.DEFAULT)
-    add("--transforms", nargs="+", choices=["jit", "vmap"], default=["jit", "vmap"])
+    add("--transforms", nargs="+", choices=["jit", "vmap", "wide"], default=["vmap"])
     add("--seeds", type=int, default=4)
     add("--precision", choices=["float32", "float64"], default="float32")
     options = parser.parse_args(argv)
@@ -51,20 +99,9 @@ def main(argv: list[str] | None = None) -> None:
         for transform in options.transforms
     ]
     rows = run_tasks("benchmarks.traced", tasks, options)
-    header = ["target", "under", "right", "warned", "mean error", "million calls"]
-    header += ["compiling, s", "in plain first calls", "s a fit"]
-    lines = (
-        [
-            *(row["target"], row["transform"]),
-            f"{sum(run['right'] for run in row['runs'])}/{options.seeds}",
-            sum(bool(run["warnings"]) for run in row["runs"]),
-            root_mean_square([run["errors"]["mean"] for run in row["runs"]]),
-            float(np.mean([run["calls"] for run in row["runs"]])) / 1e6,
-            *(row["compiling"], row["compiling"] / row["plain"], row["seconds"]),
-        ]
-        for row in rows
-        if "failure" not in row
-    )
+    header = ["target", "under", "right", "warned", "covered", "mean error", "million calls"]
+    header += ["batches", "compiling, s", "its peak, GB", "s a fit"]
+    lines = (_line(row) for row in rows if "failure" not in row)
     print(table("Traced calls", header, lines) + failures(rows, ["target", "transform"]), end="")
 
 

@@ -10,7 +10,7 @@ import raptor_jax as rj
 PACKAGE = Path(rj.__file__).parent
 LAYERS = [
     *("base", "space", "mixture", "approximation", "moves", "samplers"),
-    *("target", "fit", "diagnostics", "engine", "draw", "result", "driver"),
+    *("target", "method", "fit", "diagnostics", "engine", "draw", "result", "driver"),
 ]
 
 

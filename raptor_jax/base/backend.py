@@ -83,17 +83,8 @@ def while_loop(condition: Callable[[T], Array], body: Callable[[T], T], carry: T
 
 
 def when(is_wanted: Array, function: Callable[[T], T], carry: T) -> T:
-    """`function(carry)` if it is wanted, and otherwise `carry`. All fits of a batch must agree."""
-    if namespace(is_wanted) is jnp:
-        return lax.cond(is_wanted, function, lambda same: same, carry)
+    """`function(carry)` if it is wanted, and otherwise `carry`. This is for the host alone."""
     return function(carry) if is_wanted else carry
-
-
-def where_needed(is_needed: Array, function: Callable[[T], T], carry: T) -> T:
-    """As `when`, for fits that differ. A batched `lax.cond` would copy all shared data for each."""
-    if namespace(is_needed) is jnp:
-        return choose(is_needed, function(carry), carry)
-    return when(is_needed, function, carry)
 
 
 def repeat(count: int, body: Callable[[Array, T], T], carry: T) -> T:

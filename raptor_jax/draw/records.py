@@ -9,7 +9,8 @@ from jaxtyping import Bool, Float, Int
 from raptor_jax.base.backend import Array, Tree, namespace
 from raptor_jax.engine.job import Job
 from raptor_jax.engine.programs import Constrained
-from raptor_jax.fit.outcome import Frozen
+from raptor_jax.fit.outcome import Frozen, Notes
+from raptor_jax.mixture.gaussian import Mixture
 from raptor_jax.samplers.frozen import CHUNK, Chunk
 
 
@@ -38,6 +39,22 @@ class Totals(NamedTuple):
 class ChainRun(NamedTuple):
     kept: Kept
     frozen: Frozen
+    totals: Totals
+
+
+class Run(NamedTuple):
+    """All that a result needs of the draws and of their q.
+
+    Attributes:
+        groups: each component's mode, named by one of its components.
+        proposal_ratios: log p - log q at points from q; NaN where one is to be skipped.
+    """
+
+    kept: Kept
+    mixture: Mixture
+    groups: Int[Array, " K"]
+    proposal_ratios: Float[Array, " n"]
+    notes: Notes
     totals: Totals
 
 

@@ -134,7 +134,7 @@ def _refuse_conflicts(job: Job) -> None:
         )
     if options.checkpoint is None or job.is_weighted:
         remedy = "." if job.is_weighted else " with a larger thin, or pass checkpoint."
-        num_devices = job.num_devices * job.is_traced
+        num_devices = int(job.is_traced)  # each device of a mesh holds all the draws
         checks.check_memory(num_bytes(job), f"Keep fewer draws{remedy}", num_devices)
     else:  # a chunk is held in several forms, and each draw's mode always
         held = 4 * CHUNK * num_bytes(job) // options.num_draws

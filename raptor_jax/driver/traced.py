@@ -1,4 +1,4 @@
-"""Chains inside the caller's own program: the same warm-up and chunks, with no side effects."""
+"""A call inside the caller's own program, with no side effects."""
 
 import dataclasses
 import functools
@@ -6,50 +6,24 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jax.sharding import AxisType, Mesh
 
-from raptor_jax.base import streams
-from raptor_jax.base.backend import Array, full_precision, is_traced
+from raptor_jax.base.backend import Array, Tree, flatten, full_precision, is_traced
 from raptor_jax.base.host import is_on_cpu
-from raptor_jax.draw.records import ChainRun
-from raptor_jax.draw.scanning import scan_chains
-from raptor_jax.driver.ways import Answer, perform
-from raptor_jax.engine.binding import bind, cast
+from raptor_jax.draw.looping import looped
+from raptor_jax.driver.ways import Answer, answer_of
+from raptor_jax.engine.binding import cast
+from raptor_jax.engine.densities import sizes_of
 from raptor_jax.engine.job import Job
 from raptor_jax.engine.programs import Data
-from raptor_jax.fit.outcome import REFITTED, Frozen
-from raptor_jax.fit.plan import fit_for_core
-from raptor_jax.fit.search.starts import probe
 from raptor_jax.fit.warm.earlier import WarmStart
-from raptor_jax.fit.warm.plan import refit
 from raptor_jax.target.compiling import quick_options
 from raptor_jax.target.hints import Hints
 
-
-class Chains:
-    def __init__(self, job: Job) -> None:
-        self._job = job
-        self._problem = bind(job, None, job.programs.is_differentiable, job.can_carry)
-
-    def fit(self) -> Frozen:
-        job, problem, count = self._job, self._problem, self._job.options.num_chains
-        if job.warm is not None and job.can_carry:
-            frozen = refit(problem, job.key, job.warm, count)
-        else:
-            problem = problem.with_starts(job.warm.starts) if job.warm else problem
-            frozen = fit_for_core(
-                problem, job.key, probe(problem, streams.fold(job.key, 100)), count
-            )
-            frozen = frozen.noting(warmth=np.int32(REFITTED)) if job.warm else frozen
-        frozen = frozen._replace(
-            notes=frozen.notes.with_gradient_fault(job.programs.gradient_fault)
-        )
-        return jax.tree.map(jnp.asarray, cast(frozen, job.domain.layout.dtype))
-
-    def draw(self, fitted: Frozen) -> ChainRun:
-        return scan_chains(self._job, fitted, self._problem.moves_by_gradient(fitted.state))
+_CROWD = 8  # so many fits side by side fill an accelerator, at the width that suits a CPU
+_MOST_NUMBERS = 2**28  # in the largest arrays of the fits side by side: a few gigabytes in all
 
 
 def run_traced(job: Job, has_nodes: bool) -> Answer:
@@ -65,29 +39,55 @@ def run_traced(job: Job, has_nodes: bool) -> Answer:
     if name not in cache:
         nothing: dict[str, Any] = dict.fromkeys(("key", "data", "warm"))
         bare = dataclasses.replace(job, target=target.without_data(), options=options, **nothing)
-        function = batched_to_suit(functools.partial(_run, bare, has_nodes))
+        sizes = sizes_of(job, is_alone=False)
+        numbers = sizes.points * (sizes.slots + sizes.dimension + job.programs.largest)
+        function = batched_to_suit(functools.partial(_run, bare, has_nodes), numbers)
         cache[name] = jax.jit(function, compiler_options=quick_options() if is_outermost else None)
     data = Data(target.domain.space, target.density.lasting_operands)
     return cache[name](job.key, data, target.domain.hints, cast(job.warm, job.domain.layout.dtype))
 
 
-def batched_to_suit(function: Callable[..., Answer]) -> Callable[..., Answer]:
-    """On a CPU, `jax.vmap` takes the fits in turn.
+def batched_to_suit(function: Callable[..., Answer], num_numbers: int) -> Callable[..., Answer]:
+    """`function(is_alone, *inputs)`, of the inputs alone and with its own rule for `jax.vmap`.
 
-    That is over twice as fast as taking them together: each stays in the cache, makes one kind of
-    move in a step, and waits for no other. It also compiles sooner.
+    A CPU takes the fits in turn, which is over twice as fast: each stays in the cache, and waits
+    for no other. An accelerator takes as many at once as it holds, given the `num_numbers` of one.
     """
-    if not is_on_cpu():
-        return function
-    return jax.custom_batching.sequential_vmap(lambda *inputs: function(*inputs))
+    if is_on_cpu():
+        return jax.custom_batching.sequential_vmap(lambda *inputs: function(True, *inputs))
+    fit = jax.custom_batching.custom_vmap(lambda *inputs: function(True, *inputs))
+
+    @fit.def_vmap
+    def _(count: int, is_batched: list, *inputs: Tree) -> tuple[Answer, Tree]:
+        flags, (leaves, structure) = jax.tree.leaves(is_batched), flatten(inputs)
+
+        def one(index: Array) -> Answer:
+            own = (x[index] if flag else x for x, flag in zip(leaves, flags, strict=True))
+            return function(count < _CROWD, *jax.tree.unflatten(structure, own))
+
+        # The last piece is filled up, since a smaller one would be compiled too.
+        num_pieces = -(-count * num_numbers // _MOST_NUMBERS)
+        width = -(-count // min(num_pieces, count))
+        pieces = np.resize(np.arange(count, dtype=np.int32), (-(-count // width), width))
+        answers = lax.map(jax.vmap(one), pieces)
+        answers = jax.tree.map(lambda x: x.reshape(pieces.size, *x.shape[2:])[:count], answers)
+        return answers, jax.tree.map(lambda _: True, answers)
+
+    return fit
 
 
 @full_precision
 def _run(
-    bare: Job, has_nodes: bool, key: Array, data: Data, hints: Hints, warm: WarmStart | None
+    bare: Job,
+    has_nodes: bool,
+    is_alone: bool,
+    key: Array,
+    data: Data,
+    hints: Hints,
+    warm: WarmStart | None,
 ) -> Answer:
     domain = bare.domain._replace(space=data.space, hints=hints)
     target = dataclasses.replace(bare.target, domain=domain)
     job = dataclasses.replace(bare, key=key, target=target, data=data, warm=warm)
     with np.errstate(all="ignore"):
-        return perform(Chains(job), job, has_nodes)
+        return answer_of(looped(job, sizes_of(job, is_alone)), job, has_nodes)

@@ -37,10 +37,10 @@ def with_warm_start(job: Job) -> Job:
             return dataclasses.replace(job, warm=warm)
         if job.is_weighted:
             warm = WarmStart.for_budget(warm.starts, earlier, mixture, own.periods)
-        elif earlier.frozen is not None and _suits(earlier.frozen, job):
-            # A traced step takes time for every slot, and gains nothing from a shared program.
-            size = job.options.num_components or (0 if job.is_traced else None)
-            warm = WarmStart.for_chains(warm.starts, earlier, own.periods, size)
+        elif earlier.frozen is not None and not job.is_traced and _suits(earlier.frozen, job):
+            warm = WarmStart.for_chains(
+                warm.starts, earlier, own.periods, job.options.num_components
+            )
     return dataclasses.replace(job, warm=warm)
 
 

@@ -1,13 +1,14 @@
 """Every run is `summarise(draw(fit()))`. The ways differ in who pays for the calls, and how.
 
 hosted.Chains      compiled programs, called one at a time from the host
-traced.Chains      the same programs, inside the caller's own
 budgeted.Points    calls that are counted one by one, and no chains
+
+A traced call is `draw.looping` in place of the first two steps.
 """
 
 from typing import Any, Protocol
 
-from raptor_jax.draw.records import ChainRun
+from raptor_jax.draw.records import ChainRun, Run
 from raptor_jax.draw.weighted import WeightedRun
 from raptor_jax.engine.job import Job
 from raptor_jax.result.gradient import Nodes, nodes_of
@@ -28,6 +29,6 @@ def perform(way: Way, job: Job, has_nodes: bool) -> Answer:
     return answer_of(way.draw(way.fit()), job, has_nodes)
 
 
-def answer_of(run: ChainRun | WeightedRun, job: Job, has_nodes: bool) -> Answer:
+def answer_of(run: Run | ChainRun | WeightedRun, job: Job, has_nodes: bool) -> Answer:
     nodes = nodes_of(run, job.domain.space, job.options.max_evaluations) if has_nodes else None
     return summarise(run, Form.of(job)), nodes

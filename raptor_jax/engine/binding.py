@@ -5,7 +5,6 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from raptor_jax.base import streams
@@ -16,8 +15,8 @@ from raptor_jax.engine.stepping import send_steps
 from raptor_jax.fit.annealing import Tempering
 from raptor_jax.fit.labelling.modes import Partition
 from raptor_jax.fit.problem import Problem, Step
-from raptor_jax.fit.search.climbing import Ends
 from raptor_jax.fit.search.starts import Probe
+from raptor_jax.method.climbing import Ends
 from raptor_jax.samplers.frozen import Chunk, Packed
 from raptor_jax.samplers.state import State
 from raptor_jax.samplers.transported import transport_of
@@ -44,11 +43,11 @@ def cast(tree: Tree, dtype: Any) -> Tree:
         return jax.tree.map(convert, tree)
 
 
-def bind(job: Job, call: Call | None, is_differentiable: bool, is_narrow: bool = False) -> Problem:
-    """Without `call`, the problem is traced. A warm start takes a narrow population."""
+def bind(job: Job, call: Call, is_differentiable: bool, is_narrow: bool = False) -> Problem:
+    """A warm start takes a narrow population."""
     data, sizes = job.data, job.sizes.narrowed(job.num_devices) if is_narrow else job.sizes
     programs, domain, dtype, setup = job.programs, job.domain, job.domain.layout.dtype, job.setup
-    xp, population, length = np if call else jnp, sizes.population, sizes.length
+    population, length = sizes.population, sizes.length
 
     def perform(stage: str, requests: Callable[..., list[Batches]], *inputs: Tree) -> list[Array]:
         """Outputs are plain lists, which a checkpoint can log."""
@@ -56,19 +55,17 @@ def bind(job: Job, call: Call | None, is_differentiable: bool, is_narrow: bool =
         def listed(*inputs: Tree) -> list[Array]:
             return jax.tree.leaves(run_batches(*requests(*inputs)))
 
-        if call is None:
-            return listed(*jax.tree.map(jnp.asarray, cast(inputs, dtype)))
         return cast(call(stage, listed, cast(inputs, dtype)), np.float64)
 
     def stacked(array: Array) -> Array:
         """Cut the last axis into a stack of populations."""
         count = array.shape[1]
         if count % population:
-            array = xp.pad(array, [(0, 0), (0, -count % population)], "edge")
+            array = np.pad(array, [(0, 0), (0, -count % population)], "edge")
         return array.reshape(len(array), -1, population).swapaxes(0, 1)
 
     def joined(stack: Array, count: int) -> Array:
-        return xp.moveaxis(stack, 0, -2).reshape(*stack.shape[1:-1], -1)[..., :count]
+        return np.moveaxis(stack, 0, -2).reshape(*stack.shape[1:-1], -1)[..., :count]
 
     def values_of(points: Array) -> Batches:
         return Batches(programs.evaluate, lambda batch: (setup, data, batch), (points,))
@@ -100,7 +97,6 @@ def bind(job: Job, call: Call | None, is_differentiable: bool, is_narrow: bool =
             slopes = functools.partial(programs.slopes.ready(*static, batch, batch), *static)
             return jax.tree.leaves(send_steps(slopes, sizes, data.space, count, step, *inputs))
 
-        assert call is not None
         *leaves, calls = cast(call("searching", listed, cast((given, carry), dtype)), np.float64)
         return flatten(carry)[1].unflatten(leaves), calls
 
@@ -113,7 +109,7 @@ def bind(job: Job, call: Call | None, is_differentiable: bool, is_narrow: bool =
         chains = (
             x.reshape(-1, population, *x.shape[1:]) for x in (state.position, state.logdensity)
         )
-        stacks = xp.arange(len(state.logdensity) // population), *chains
+        stacks = np.arange(len(state.logdensity) // population), *chains
         return [
             Batches(programs.advance, arguments, stacks),
             *([] if points is None else [values_of(points)]),
@@ -125,29 +121,29 @@ def bind(job: Job, call: Call | None, is_differentiable: bool, is_narrow: bool =
         transport = transport_of(state)
         size = len((transport.maps if transport else state.mixture).weights)
         course = Course(stride, tempering, Partition.single(size))
-        stage = "annealing" if call and tempering.beta < 1 else "fitting"
+        stage = "annealing" if tempering.beta < 1 else "fitting"
         outputs = perform(
             stage, chunks_of, state, course, None if points is None else stacked(points)
         )
         parts = outputs[3 : 6 if transport else 5]
         chunk = Packed(*(part.reshape(-1, *part.shape[2:]) for part in parts)).unpack()
         # Annealing visits absurd places, where many a sound density overflows.
-        if call and stage == "fitting" and chunk.tally.num_infinite.any():
+        if stage == "fitting" and chunk.tally.num_infinite.any():
             refuse_infinite(domain, chunk.tally.fault[chunk.tally.num_infinite.argmax()])
         return chunk, None if points is None else joined(outputs[-1], points.shape[1])
 
     # A CPU's host waits for nothing, and would only have more to compile.
-    is_sent = call and setup.is_blocked and is_differentiable and setup.mesh is None
+    is_sent = setup.is_blocked and is_differentiable and setup.mesh is None
     problem = Problem(
         evaluate=evaluate,
         differentiate=differentiate,
         climb=climb,
         advance=advance,
         space=domain.space,
-        hints=cast(domain.hints, np.float64) if call else domain.hints,
+        hints=cast(domain.hints, np.float64),
         sizes=sizes,
         is_differentiable=is_differentiable,
-        xp=xp,
+        xp=np,
         price=programs.price,
         has_solver=programs.has_solver,
         has_callbacks=job.target.has_callbacks,

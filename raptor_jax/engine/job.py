@@ -55,12 +55,11 @@ class Job:
         options = self.options
         width = 1 if self.target.has_callbacks else options.num_chains
         shape = self.domain.layout.size, options.effort, options.num_components
-        sizes = Sizes.of(*shape, width, self.num_devices)
-        return sizes.traced() if self.is_traced else sizes
+        return Sizes.of(*shape, width, self.num_devices)
 
     @property
     def setup(self) -> Setup:
-        return Setup(self.mesh, self.is_traced or not is_on_cpu())
+        return Setup(self.mesh, not is_on_cpu())
 
     @property
     def can_carry(self) -> bool:

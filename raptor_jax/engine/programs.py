@@ -20,16 +20,16 @@ from raptor_jax.base.host import is_on_cpu
 from raptor_jax.fit.annealing import Tempering
 from raptor_jax.fit.labelling.modes import Partition
 from raptor_jax.fit.outcome import Frozen
-from raptor_jax.fit.search import climbing
+from raptor_jax.method import climbing
 from raptor_jax.moves.geometry import locate
 from raptor_jax.samplers import frozen, transported
 from raptor_jax.samplers.jumping import geometry_at, jumping_raptor
 from raptor_jax.samplers.kernel import Axes
 from raptor_jax.samplers.loops import Carried
-from raptor_jax.samplers.sharding import split_and_gather, split_chains
+from raptor_jax.samplers.sharding import split_and_gather
 from raptor_jax.samplers.state import State
 from raptor_jax.space.bounds import Space
-from raptor_jax.target.blocking import in_blocks
+from raptor_jax.target.blocking import block_width, in_blocks
 from raptor_jax.target.compiling import Program
 from raptor_jax.target.tracing.pricing import has_open_loop, price_of
 from raptor_jax.target.tracing.template import Operands, Template
@@ -47,13 +47,11 @@ class Setup(NamedTuple):
 
     Attributes:
         is_blocked: loops take a block of steps between looks at their conditions. That spares an
-            accelerator its waits for the host, and `jax.vmap` a selection at every step.
-        is_gathered: every device of the mesh gets all the draws.
+            accelerator its waits for the host.
     """
 
     mesh: Mesh | None
     is_blocked: bool
-    is_gathered: bool = True
 
 
 class Course(NamedTuple):
@@ -91,6 +89,7 @@ class Programs:
         aux_shapes: of the density's second output, or `None`.
         is_differentiable: whether JAX could trace the gradient.
         price, has_solver: as in `Problem`.
+        largest: the size of the density's largest array, for one point.
         is_checked: whether an adapter's density has been seen to be its library's.
         whole_runs: the jitted functions of traced calls, by their settings.
     """
@@ -99,11 +98,11 @@ class Programs:
         self._template, self._value = template, jax.jit(template.scalar)
         self.aux_shapes, self.is_differentiable = template.outputs[1], template.gradient is not None
         self.gradient_fault = template.gradient_fault
-        (self.price, largest), self.has_solver = (
+        (self.price, self.largest), self.has_solver = (
             price_of(template.value),
             has_open_loop(template.value),
         )
-        self._largest = largest if is_on_cpu() else 1
+        self._block_width = block_width(self.largest, is_on_cpu())
         self.evaluate, self.aux = Program(self._evaluate, num_static=1), Program(self._aux)
         self.slopes = Program(self._slopes, num_static=2)
         self.climb = Program(self._climb, num_static=2)
@@ -114,16 +113,16 @@ class Programs:
         self.is_checked = False
         self.whole_runs: dict[Hashable, Callable] = {}
 
-    def _prepared(self, data: Data) -> Data:
+    def prepared(self, data: Data) -> Data:
         return data._replace(operands=self._template.prepared(data.operands))
 
-    def _logdensity(self, data: Data, free: Float[Array, "d n"]) -> Float[Array, " n"]:
+    def logdensity(self, data: Data, free: Float[Array, "d n"]) -> Float[Array, " n"]:
         points, log_jacobians = data.space.constrain(free)
         batched = jax.vmap(functools.partial(self._value, data.operands), 1)
-        values = in_blocks(batched, self._largest)(points)
+        values = in_blocks(batched, self._block_width)(points)
         return jnp.where(log_jacobians > -jnp.inf, values + log_jacobians, -jnp.inf)
 
-    def _outputs(self, data: Data, free: Float[Array, "d n"]) -> tuple[Array, Tree]:
+    def valued(self, data: Data, free: Float[Array, "d n"]) -> tuple[Array, Tree]:
         """The log densities and the aux, from one call at each point."""
         points, log_jacobians = data.space.constrain(free)
         values, aux = jax.vmap(self._template, (None, 1))(data.operands, points)
@@ -131,7 +130,7 @@ class Programs:
 
     def _split_outputs(self, mesh: Mesh | None, data: Data, rows: Float[Array, "n d"]) -> Valued:
         def outputs(rows: Array, _: Axes, data: Data) -> tuple:
-            return Valued(*self._outputs(data, rows.T)), None
+            return Valued(*self.valued(data, rows.T)), None
 
         return split_and_gather(outputs, mesh, 0, rows, data)[0]
 
@@ -140,12 +139,12 @@ class Programs:
 
     def _evaluate(self, setup: Setup, data: Data, points: Array) -> Array:
         def evaluate(points: Array, _: Axes, data: Data) -> tuple:
-            return self._logdensity(self._prepared(data), points), None
+            return self.logdensity(self.prepared(data), points), None
 
         return split_and_gather(evaluate, setup.mesh, -1, points, data)[0]
 
     def _gradient_of(self, is_differentiable: bool, data: Data) -> Callable:
-        logdensity = functools.partial(self._logdensity, self._prepared(data))
+        logdensity = functools.partial(self.logdensity, self.prepared(data))
         return functools.partial(climbing.value_and_gradient, logdensity, is_differentiable)
 
     def _slopes(self, setup: Setup, is_differentiable: bool, data: Data, *inputs: Array) -> tuple:
@@ -176,18 +175,18 @@ class Programs:
         """The new (iteration, position, log density), a `frozen.Packed`, and a `Constrained`."""
 
         def advance_share(state: State, axes: Axes, data: Data, course: Course) -> tuple:
-            data, carried = self._prepared(data), None
+            data, carried = self.prepared(data), None
             if isinstance(state.logdensity, Valued):
-                carried = Carried(functools.partial(self._outputs, data), state.logdensity.aux)
+                carried = Carried(functools.partial(self.valued, data), state.logdensity.aux)
                 state = state._replace(logdensity=state.logdensity.logdensity)
 
             def logdensity_fn(position: Float[Array, " d"]) -> Array:
                 free = position[:, None]
-                return course.tempering.apply(data.space, free, self._logdensity(data, free))[0]
+                return course.tempering.apply(data.space, free, self.logdensity(data, free))[0]
 
             stride, sizes = course.stride, (length, setup.is_blocked, carried)
             if transported.transport_of(state):
-                kernel = transported.kernel(functools.partial(self._logdensity, data), has_gradient)
+                kernel = transported.kernel(functools.partial(self.logdensity, data), has_gradient)
                 state, packed = transported.advance(kernel, state, axes, stride, *sizes)
             else:
                 # The state holds the shares of the moves; this weight only says that there is one.
@@ -206,9 +205,6 @@ class Programs:
             state, outputs = advance_share(state._moved(state.iteration, *chains), axes, *shared)
             return (state.position, state.logdensity, *outputs), state.iteration
 
-        if not setup.is_gathered:
-            state, outputs = split_chains(advance_share, setup.mesh, state, data, course)
-            return (state.iteration, state.position, state.logdensity), *outputs
         chains, rest = (state.position, state.logdensity), state._moved(state.iteration, None, None)
         parts, iteration = split_and_gather(advance_part, setup.mesh, 0, chains, rest, data, course)
         return (iteration, *parts[:2]), *parts[2:]
@@ -225,14 +221,14 @@ class Programs:
         """Each point's log p, log q, mode, log Jacobian and constrained place; and any aux."""
 
         def weigh(rows: Array, _: Axes, data: Data, state: State, partition: Partition) -> tuple:
-            data, geometry = self._prepared(data), geometry_at(state)
+            data, geometry = self.prepared(data), geometry_at(state)
 
             def batch(rows: Array) -> tuple:
                 free, aux = rows.T, None
                 if has_aux:
-                    values, aux = self._outputs(data, free)
+                    values, aux = self.valued(data, free)
                 else:
-                    values = self._logdensity(data, free)
+                    values = self.logdensity(data, free)
                 place, (points, log_jacobians) = locate(geometry, free), data.space.constrain(free)
                 log_q = place.log_q + state.adaptation.tuning.log_q_offset
                 modes = partition.mode_of(place.shares).astype(values.dtype)

@@ -6,13 +6,13 @@ import numpy as np
 from jaxtyping import Bool, Float, UInt8
 
 from raptor_jax.base.backend import Array
-from raptor_jax.fit import settings
 from raptor_jax.fit.labelling.modes import Partition
 from raptor_jax.fit.problem import Problem
 from raptor_jax.fit.search.peaks import unlisted
 from raptor_jax.fit.search.starts import Probe
 from raptor_jax.fit.search.survey import Survey
 from raptor_jax.fit.tails import cut_off, flat_directions
+from raptor_jax.method.persistence import LEAST_MODE
 from raptor_jax.samplers.state import State
 from raptor_jax.samplers.transported import transport_of
 
@@ -77,7 +77,7 @@ class Frozen(NamedTuple):
     def num_modes(self) -> int:
         transport = transport_of(self.state)
         weights = (transport.maps if transport else self.state.mixture).weights
-        return len(set(self.partition.groups[weights > settings.LEAST_MODE].tolist()))
+        return len(set(self.partition.groups[weights > LEAST_MODE].tolist()))
 
     def noting(self, **notes: Array) -> "Frozen":
         return self._replace(notes=self.notes._replace(**notes))

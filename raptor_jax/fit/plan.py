@@ -55,7 +55,7 @@ def fit(problem: Problem, key: Array, probe: Probe, num_chains: int) -> Frozen:
 
 
 def fit_for_core(problem: Problem, key: Array, probe: Probe, num_chains: int) -> Frozen:
-    """The mixture alone, which can be traced, and which `jumping_raptor` can run."""
+    """The mixture alone, which `jumping_raptor` can run."""
     return fit_mixture(problem, key, probe, num_chains)[0]
 
 

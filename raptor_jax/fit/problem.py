@@ -14,8 +14,8 @@ from jaxtyping import Float
 
 from raptor_jax.base.backend import Array, Tree, finite_or_lowest, repeat, take
 from raptor_jax.fit import settings
-from raptor_jax.fit.search.climbing import Ends
 from raptor_jax.fit.settings import Sizes
+from raptor_jax.method.climbing import Ends
 from raptor_jax.samplers.state import State
 from raptor_jax.samplers.transported import transport_of
 from raptor_jax.space.bounds import Space
@@ -50,7 +50,7 @@ class Problem:
         advance: (state, stride, tempering, points) to a `frozen.Chunk` of all the state's chains,
             and the log densities at any `points`, which then need no wait of their own.
         is_differentiable: if not, gradients are finite differences.
-        xp: NumPy, or `jax.numpy` when the call is traced.
+        xp: NumPy, or `jax.numpy` for the steps that are sent to an accelerator.
         price: roughly, the operations in one call.
         has_solver: whether the density has a loop that does not say how many turns it takes.
         has_callbacks: whether it runs the user's Python, which may raise far from the mass.

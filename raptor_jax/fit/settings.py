@@ -18,7 +18,6 @@ INNER = 2.0  # on the logit scale, the middle three quarters: there climbs take 
 INNER_DIMENSION = 32  # from here up, all but one start in 10,000 would lie outside that
 LOG_SCALE_POWER = 0.4  # beside a lone bound, a radius of 100 would overflow the exponential
 REFERENCE_RADIUS = 10.0  # of annealing's Gaussian: wide enough to hold most modes, in few stages
-NAN_PROBES = 8  # batches of 16 populations that a traced call tries, if it sees only NaN
 STRAY_INFINITIES = 0.25  # of the first points: half of them lie ten spreads out or more
 ROUNDING = 64  # log densities within this many rounding errors are the same
 KEPT_SIZE = 0.5  # the share of the effective size that a stage keeps, as is usual in SMC
@@ -47,17 +46,6 @@ SCANNED_PEAKS = 8  # a scan shows a signal only if the coordinates that it holds
 SIGNAL_AXES = 3  # of one signal; each further coordinate asks for a scan through another peak
 SCAN_REACH = 3  # points on each side of a maximum, among which its valleys lie
 MOST_SCANNED = 64  # coordinates; with more, the coarse scans cost as much as the climbs
-
-# Climbs, in units of each coordinate's scale.
-MEMORY = 8  # of L-BFGS: more costs compilation and saves few steps
-TOLERANCE = 1e-4  # a climb ends when its steps promise less than this rise in log density
-FIRST_STEP, STEP_GROWTH = 0.3, 3  # short enough to stay in a basin, and long within ten steps
-BACKTRACKS = 0.3, 0.05  # a failed step shrinks by the first, and by the second if it fell far
-FAR_FALL = 10  # a step fell far if it lost this many times what it promised to gain
-STALLS = 2  # steps in a row that end a climb, since the first may only have been too short
-CLIMB_BLOCK = 8  # steps between looks at whether all have ended, where a look stalls the device
-GUIDED_STRAGGLERS = 4  # as STRAGGLERS, along a map's axes, where a sound climb is short
-STRAGGLERS, GRACE = 16, 4  # after a GRACEth of its steps, a batch leaves its slowest 1 in 16
 
 ABSURD_FALL, RETREATS = 1e9, 3  # so low a start moves two thirds of the way in, up to so many times
 
@@ -123,22 +111,12 @@ DRAW_GAIN, BLIND_DRAW_GAIN = 2.4, 1.5  # the same for kept draws; a black box's 
 TRIAL_GAINS = 0.5, 1.0  # of that, after each trial: at half the stride the correlation is visible
 
 # The modes.
-DIP = 0.5  # a shallower valley, in log density, parts nothing: equal Gaussians part at 3.1 sd
-BLEND = 0.06  # groups that share more of their mass, by squared claims, are ripples of one mode
 TOUCH, PASSES = 0.003, 3  # paths are tried where components share this much, so many for each
 PATH_POINTS = 24  # along a line, and as many again about the lowest: peaks that touch are near
 BENDS = 15  # sixteen lines follow a half circle that is a 200th as wide as its radius
-LEAST_MODE = 2e-5  # a lighter mode would get two or three of the default 128,000 draws
 STRAYS = 0.02  # of the chains may be so far out in a tail that q has nothing at their images
 LEAST_CONTESTED = 1e-6  # where no draw is in doubt, the climbs spread over them all
 SHARPNESSES = 1, 6, 12  # by round; the last makes responsibilities nearly hard, yet lets votes move
-VOTE_ITERATIONS = 50  # enough to move a vote by a factor of a thousand
-
-# The checks of the tails.
-FAR, FAR_DROP = 20.0, 2.0  # at so many ranges of the draws, even 1 / x has fallen by 3
-ALONG_RIDGE = 0.3  # coordinates with a smaller part in a flat direction are not named
-FARTHEST_LIMIT = 35.0  # of precision, on the unconstrained scale: any farther is next to zero
-LIMIT_STEP = 2.0  # inwards from it, over which the density's rise is measured
 
 # A density's price is the operations in one call: see `target.tracing.pricing`.
 HOST_PRICE = 8e3  # of stepping a climb from the host, through a map
@@ -312,8 +290,6 @@ class Sizes:
     effort: float
     population: int
     num_components: int | None = None
-    is_traced: bool = False
-    """Whether shapes must stay the same from the first round to the last."""
     curvature_passes: int = len(STRETCHES)
     thrift: float = 1.0
     """One for a cheap density, and less as it gets dearer. It cuts what only refines an answer."""
@@ -334,12 +310,6 @@ class Sizes:
             population = min(max(population, width), MOST_POPULATION)
         unit = math.lcm(unit, 2)
         return cls(dimension, effort, -(-population // unit) * unit, num_components)
-
-    def traced(self) -> "Sizes":
-        """A traced call cannot ask for more slots, so it starts with enough for many peaks."""
-        first = self.slots(1)
-        size = first if self.dimension < 4 or self.effort >= 4 else self.slots(first + 1)
-        return dataclasses.replace(self, num_components=size, is_traced=True)
 
     def narrowed(self, unit: int) -> "Sizes":
         """For a warm start, whose calls a whole population would mostly waste."""
@@ -387,8 +357,7 @@ class Sizes:
 
     def chunks(self, count: int, is_annealing: bool) -> int:
         """In a round: a few draws for each number in `count` components. Annealing needs fewer."""
-        is_brief = not self.is_traced and is_annealing
-        parameters = min(self.dimension, 8 if is_brief else self.dimension) ** 2
+        parameters = min(self.dimension, 8 if is_annealing else self.dimension) ** 2
         wanted = min(count * (32 + parameters) * min(self.effort, 4), MOST_CHUNKS * ROUND_DRAWS)
         return min(math.ceil(wanted / (self.length * self.population)), MOST_CHUNKS)
 
@@ -436,7 +405,7 @@ class Sizes:
     def screening_steps(self, num_peaks: int) -> int:
         """In few dimensions, few basins are small, and plain starts find them sooner."""
         is_worthwhile = self.is_screened and self.effort > 0.1 and self.dimension > FEW_AXES
-        share = 1 if self.is_traced else min(SCREENED_ENTRIES / (num_peaks * self.dimension**2), 1)
+        share = min(SCREENED_ENTRIES / (num_peaks * self.dimension**2), 1)
         steps = share * self.thrift * min(self.dimension**2 // 2, SCREENING_STEPS)
         return math.ceil(steps) * (is_worthwhile and self.dimension <= DENSE_DIMENSION)
 
@@ -533,7 +502,7 @@ class Budget:
 
     def sizes(self, num_components: int | None) -> Sizes:
         return Sizes(
-            self.dimension, 1.0, CLIMBS, num_components or BUDGET_COMPONENTS, False, COSTLY_PASSES
+            self.dimension, 1.0, CLIMBS, num_components or BUDGET_COMPONENTS, COSTLY_PASSES
         )
 
     @property

@@ -6,6 +6,7 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
+from raptor_jax.approximation.maps import Maps
 from raptor_jax.base import streams
 from raptor_jax.base.backend import (
     Array,
@@ -27,7 +28,7 @@ from raptor_jax.diagnostics.advice import (
 )
 from raptor_jax.diagnostics.combinations import combine
 from raptor_jax.diagnostics.evidence import Evidence, log_evidence
-from raptor_jax.draw.records import ChainRun, Kept, Totals
+from raptor_jax.draw.records import ChainRun, Kept, Run, Totals
 from raptor_jax.draw.weighted import WeightedRun
 from raptor_jax.fit import settings
 from raptor_jax.fit.warm.earlier import Earlier, Seeds
@@ -45,19 +46,23 @@ class Assessment(NamedTuple):
     cost: Array
     figures: Figures
     mode_means: Float[Array, "mode d"]
-    earlier: Earlier
+    earlier: Earlier | None
 
 
-def of_chains(run: ChainRun, space: Space) -> Assessment:
-    (kept, frozen, totals), mixture = run, mixture_of(run.frozen.state)
-    xp, groups, dtype = namespace(kept), frozen.partition.groups, totals.cost.dtype
-    members, transport = one_hot(groups, len(groups), dtype), transport_of(frozen.state)
-    labels, expected, lattice = kept.mode, members @ mixture.weights.astype(dtype), None
-    labels = groups[labels] if transport else labels  # its draws name their own maps
-    heaviest = (members * mixture.weights[None]).argmax(1)
+def of_run(
+    run: Run, space: Space, chain_ratios: Array = None, maps: Maps | None = None
+) -> Assessment:
+    """`chain_ratios` stand in for the draws' own in the evidence. Any `maps` may have wells."""
+    kept, mixture, groups, proposal_ratios, notes, totals = run
+    xp, dtype, labels, lattice = namespace(kept), totals.cost.dtype, kept.mode, None
+    members = one_hot(groups, len(groups), dtype)
+    expected, heaviest = (
+        members @ mixture.weights.astype(dtype),
+        (members * mixture.weights[None]).argmax(1),
+    )
     centres = space.constrain(mixture.means[heaviest].T)[0].T
-    if transport and transport.maps.wells is not None:
-        labels, expected, lattice = combine(kept.position, labels, transport.maps, space)
+    if maps is not None and maps.wells is not None:
+        labels, expected, lattice = combine(kept.position, labels, maps, space)
         centres = np.broadcast_to(centres[0], (len(expected), centres.shape[1]))
 
     size = len(expected)
@@ -65,8 +70,8 @@ def of_chains(run: ChainRun, space: Space) -> Assessment:
     order = xp.lexsort((-expected, -modes.mean))
     if lattice is not None:  # the pooled row goes last, but before the empty ones
         order = order[np.lexsort((order == size - 1, modes.mean[order] == 0))]
-    chain_ratios = kept.log_ratio if frozen.chain_ratios is None else frozen.chain_ratios
-    evidence = log_evidence(chain_ratios, frozen.proposal_ratios)
+    chain_ratios = kept.log_ratio if chain_ratios is None else chain_ratios
+    evidence = log_evidence(chain_ratios, proposal_ratios)
     figures = Figures(
         parameters=join(
             mixing.mixing(kept.position, space.periods), mixing.mixing(kept.logdensity[:, :, None])
@@ -77,19 +82,30 @@ def of_chains(run: ChainRun, space: Space) -> Assessment:
         num_frozen=mixing.count_frozen(kept.position),
         share_uncovered=share_uncovered(_some(kept.log_ratio) - evidence.value),
         evidence=evidence,
-        notes=frozen.notes,
+        notes=notes,
         lattice=lattice,
         is_rising=is_rising(_some(kept.logdensity)),
         **_fault_figures(kept.position, mixture, totals, space, dtype),
     )
     means = _mode_means(kept.position, labels, centres, space)
     figures = with_honest_evidence(figures, labels.shape)
+    kept = kept._replace(mode=xp.argsort(order).astype(np.int16)[labels])
+    return Assessment(kept, mixture, totals.cost, figures, means[order], None)
+
+
+def of_chains(run: ChainRun, space: Space) -> Assessment:
+    (kept, frozen, totals), groups = run, run.frozen.partition.groups
+    transport = transport_of(frozen.state)
+    named = kept._replace(mode=groups[kept.mode]) if transport else kept  # those name their maps
+    plain = Run(
+        named, mixture_of(frozen.state), groups, frozen.proposal_ratios, frozen.notes, totals
+    )
+    found = of_run(plain, space, frozen.chain_ratios, transport.maps if transport else None)
     seeds = Seeds.of(kept.position, kept.logdensity, kept.mode, len(groups), space)
     # A warm start draws its own ratios, and asks only whether these were taken along flows.
     ratios = jax.tree.map(lambda x: x[:0], (frozen.proposal_ratios, frozen.chain_ratios))
     earlier = Earlier(seeds, frozen._replace(proposal_ratios=ratios[0], chain_ratios=ratios[1]))
-    kept = kept._replace(mode=xp.argsort(order).astype(np.int16)[labels])
-    return Assessment(kept, mixture, totals.cost, figures, means[order], earlier)
+    return found._replace(earlier=earlier)
 
 
 def of_weighted(

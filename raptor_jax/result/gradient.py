@@ -20,7 +20,7 @@ from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Float
 
 from raptor_jax.base.backend import Array, is_traced, resample, without_derivatives
-from raptor_jax.draw.records import ChainRun
+from raptor_jax.draw.records import ChainRun, Run
 from raptor_jax.draw.weighted import WeightedRun
 from raptor_jax.result.result import Result
 from raptor_jax.space.bounds import Space
@@ -48,9 +48,9 @@ def reserved_calls(cap: int) -> int:
     return cap // (_SHARE * _PRICE) * _PRICE
 
 
-def nodes_of(run: ChainRun | WeightedRun, space: Space, cap: int | None) -> Nodes:
+def nodes_of(run: Run | ChainRun | WeightedRun, space: Space, cap: int | None) -> Nodes:
     """All the draws; or as many as a budget reserves, weighted to match the moments of all."""
-    if isinstance(run, ChainRun):
+    if not isinstance(run, WeightedRun):
         return Nodes(run.kept.position.swapaxes(0, 1))
     count = max(reserved_calls(cap) // _PRICE if cap else round(1 / (run.weights @ run.weights)), 1)
     points, order = space.constrain(run.points.T)[0], np.argsort(run.modes, stable=True)

@@ -12,7 +12,7 @@ from raptor_jax.base.backend import Array, Tree, is_traced, join, namespace, tak
 from raptor_jax.base.checks import fits_in_memory, fits_on_devices
 from raptor_jax.diagnostics.mixing import Mixing, label_means, mixing
 from raptor_jax.diagnostics.weighted import moments
-from raptor_jax.draw.records import ChainRun
+from raptor_jax.draw.records import ChainRun, Run
 from raptor_jax.draw.unfolding import refolded
 from raptor_jax.draw.weighted import WeightedRun
 from raptor_jax.engine.job import Job
@@ -52,13 +52,15 @@ class Form(NamedTuple):
         return cls(domain.layout, domain.space, job.target.presentation, is_trimmed, *draws)
 
 
-def summarise(run: ChainRun | WeightedRun, form: Form) -> Result:
+def summarise(run: Run | ChainRun | WeightedRun, form: Form) -> Result:
     symmetries, treatment, whole = form.presentation.symmetries, form.presentation.treatment, None
     with np.errstate(all="ignore"):
         if isinstance(run, ChainRun) and form.space.fold is not None:
             whole, run = run.kept.position, _of_one_copy(run, symmetries.sampled, form.space)
         kept, mixture, cost, figures, means, earlier = (
-            assessing.of_chains(run, form.space)
+            assessing.of_run(run, form.space)
+            if isinstance(run, Run)
+            else assessing.of_chains(run, form.space)
             if isinstance(run, ChainRun)
             else assessing.of_weighted(run, form.space, form.key, form.shape, form.aux)
         )

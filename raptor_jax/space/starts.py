@@ -15,7 +15,7 @@ from raptor_jax.space.layout import Layout, as_floats
 
 
 @functools.lru_cache(maxsize=32)
-def _sobol_words(count: int, dimension: int) -> np.ndarray:
+def sobol_words(count: int, dimension: int) -> np.ndarray:
     points = qmc.Sobol(dimension, rng=0, bits=32).random_base2((count - 1).bit_length())
     return (points[:count] * 2.0**32).astype(np.uint32)
 
@@ -24,7 +24,7 @@ def unit_points(key: Array, count: int, dimension: int, dtype: Any) -> Array:
     """Scrambled Sobol' points of shape (count, dimension), with a digital shift drawn by `key`."""
     counter = namespace(key).arange(dimension, dtype=np.uint32)
     shift, _ = streams.threefry((key[0], key[1]), counter, counter)
-    words = shift[None] ^ _sobol_words(count, dimension)
+    words = shift[None] ^ sobol_words(count, dimension)
     return streams.to_uniform((words, words), dtype)
 
 
@@ -33,7 +33,7 @@ def unit_runs(key: Array, labels: Array, dimension: int) -> Array:
     places = np.arange(len(labels)) - np.searchsorted(labels, labels)
     counter = np.arange((labels[-1] + 1) * dimension, dtype=np.uint32)
     shifts = streams.threefry((key[0], key[1]), counter, counter)[0].reshape(-1, dimension)
-    words = shifts[labels] ^ _sobol_words(1 << int(places.max()).bit_length(), dimension)[places]
+    words = shifts[labels] ^ sobol_words(1 << int(places.max()).bit_length(), dimension)[places]
     return (words + 0.5) / 2**32
 
 

@@ -1,7 +1,7 @@
-"""Evaluating a large density a few points at a time, on a CPU.
+"""Evaluating a large density a few points at a time.
 
-Its arrays for a whole population would not fit in the cache, and its gradient then takes up to
-seven times as long.
+Its arrays for a whole batch would not fit in an accelerator's memory, or in a CPU's cache, and its
+gradient then takes up to seven times as long.
 """
 
 from collections.abc import Callable
@@ -14,15 +14,19 @@ from jaxtyping import Float
 from raptor_jax.base.backend import Array
 
 _CACHED = 2**16  # numbers in a block's largest array; a gradient keeps several such
+_ON_DEVICE = 2**27  # likewise: a few of them take a small card's memory, and keep a large one busy
 _LEAST_WIDTH = 8  # fewer points would leave products with the data waiting for memory
 
 Batched = Callable[[Float[Array, "d n"]], Float[Array, " n"]]
 
 
-def in_blocks(function: Batched, largest: int) -> Batched:
-    """`largest` is the size of the function's largest array, for one point."""
-    width = max(2 ** ((_CACHED // largest).bit_length() - 1), _LEAST_WIDTH)
+def block_width(largest: int, is_on_cpu: bool) -> int:
+    """The points at once. `largest` is the size of the density's largest array, for one point."""
+    most, least = (_CACHED, _LEAST_WIDTH) if is_on_cpu else (_ON_DEVICE, 1)
+    return max(2 ** ((most // largest).bit_length()) // 2, least)
 
+
+def in_blocks(function: Batched, width: int) -> Batched:
     def mapped(body: Callable, points: Array) -> Array:
         padded = jnp.pad(points, [(0, 0), (0, -points.shape[1] % width)], "edge")
         stacks = lax.map(body, padded.reshape(len(points), -1, width).swapaxes(0, 1))

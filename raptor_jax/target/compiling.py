@@ -11,10 +11,9 @@ from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
-from jax import lax
 from jax.extend.backend import register_backend_cache
 
-from raptor_jax.base.backend import Array, Tree, full_precision, is_traced, is_x64, namespace
+from raptor_jax.base.backend import Array, Tree, full_precision, is_traced, is_x64
 from raptor_jax.base.host import is_on_cpu
 from raptor_jax.target.tracing.capturing import Capture
 from raptor_jax.target.tracing.template import Template
@@ -94,8 +93,6 @@ class Batches(NamedTuple):
 
 def run_batches(*requests: Batches) -> list[Tree]:
     """The stacked outputs of each request. The host sends all the calls, and then waits once."""
-    if namespace([request.stacks for request in requests]) is not np:
-        return [_map(*request) for request in requests]
     calls = [[r.arguments(*rows) for rows in zip(*r.stacks, strict=True)] for r in requests]
     runs = [request.program.ready(*own[0]) for request, own in zip(requests, calls, strict=True)]
     is_abandoned = threading.Event()
@@ -109,13 +106,6 @@ def run_batches(*requests: Batches) -> list[Tree]:
     finally:
         is_abandoned.set()
     return [jax.tree.map(lambda *leaves: np.stack(leaves), *own) for own in outputs]
-
-
-def _map(program: Program, arguments: Callable[..., tuple], stacks: tuple[Array, ...]) -> Tree:
-    if len(stacks[0]) > 1:
-        return lax.map(lambda rows: program.inline(*arguments(*rows)), stacks)
-    outputs = program.inline(*arguments(*(stack[0] for stack in stacks)))
-    return jax.tree.map(lambda leaf: leaf[None], outputs)
 
 
 def compiled_for(build: Callable[[Template], T], captured: Capture) -> T:

@@ -50,7 +50,7 @@ def test_blocks_change_no_value_and_no_gradient(count):
         return jnp.sin(x).prod(0)
 
     points, weights = np.random.default_rng(0).normal(size=(3, count)), jnp.arange(count)
-    blocked = in_blocks(function, 10**6)
+    blocked = in_blocks(function, 8)
     np.testing.assert_allclose(blocked(points), function(points), rtol=1e-6)
     found, exact = (jax.grad(lambda x, f=f: weights @ f(x))(points) for f in (blocked, function))
     np.testing.assert_allclose(found, exact, rtol=1e-5)

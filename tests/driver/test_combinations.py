@@ -132,7 +132,7 @@ def pymc_fit(row, key, reading, **options):
         return module.sample_model(key, **SHAPE, **options)
 
 
-def assert_right(result, row):
+def assert_right(result, row, is_traced):
     (value, error), modes = result.log_evidence(), result.modes()
     assert result.warnings == []
     assert abs(value - LOG_Z) < LIMIT * error < 0.1
@@ -141,7 +141,8 @@ def assert_right(result, row):
     assert abs(abs(summary["mean"][0]) - np.pi) < LIMIT * summary["mcse_mean"][0] < 0.2
     aux = jax.tree.leaves(result.aux)[0]
     np.testing.assert_allclose(aux, np.asarray(result.draws["signal"]) ** 2, rtol=1e-5)
-    assert "Warm start: the earlier fit was carried over" in repr(result)
+    is_carried = "max_evaluations" in row or not is_traced
+    assert ("fit was carried over" if is_carried else "began at its modes") in repr(result)
     assert "max_evaluations" not in row or 0.95 * CAP < result.num_evaluations <= CAP
 
 
@@ -170,7 +171,7 @@ def test_options_work_together(way, row, tmp_path):
         result = jax.tree.map(lambda leaf: leaf[1], batch)
     else:
         result = fit(0, READING)
-    assert_right(result, row)
+    assert_right(result, row, way in ("jit", "vmap"))
     result.save(tmp_path / "result")
     for path in ["result", *["run"] * ("checkpoint" in row and way != "grad")]:
         assert repr(rj.load(tmp_path / path)) == repr(result)

@@ -6,11 +6,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from monte_carlo import LIMIT, assert_mean
+from jax.scipy.stats import norm
+from monte_carlo import LIMIT, assert_mean, assert_moments
 from quick_compilation import quick_compilation  # noqa: F401
 from scipy import special
 
 import raptor_jax as rj
+from benchmarks.problems import scales
 from examples import many_data_sets
 from raptor_jax.driver.traced import batched_to_suit
 from raptor_jax.engine.job import Job
@@ -35,20 +37,24 @@ def fit(key, readings):
 def traced():
     """With the fits side by side, as on an accelerator."""
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("raptor_jax.driver.traced.batched_to_suit", lambda function: function)
+        patch.setattr("raptor_jax.driver.traced.is_on_cpu", lambda: False)
         return jax.jit(jax.vmap(jax.grad(fit, 1, has_aux=True))).trace(KEYS, READINGS)
 
 
-def test_a_cpu_takes_a_batch_in_turn_under_any_transformations():
-    def count(x, data):
+@pytest.mark.parametrize("is_on_cpu", [True, False])
+def test_a_batch_is_taken_in_turn_or_in_pieces_under_any_transformations(is_on_cpu, monkeypatch):
+    monkeypatch.setattr("raptor_jax.driver.traced.is_on_cpu", lambda: is_on_cpu)
+
+    def count(_, x, data):
         return jax.lax.while_loop(lambda n: n < x * data.sum(), lambda n: n + 1, 0.0)
 
     def loss(x):
-        return x * batched_to_suit(count)(jax.lax.stop_gradient(x), np.ones(2))
+        return x * batched_to_suit(count, 2**27)(jax.lax.stop_gradient(x), np.ones(2))
 
-    grid, function = np.arange(6.0).reshape(2, 3), jax.vmap(jax.vmap(jax.grad(jax.jit(loss))))
+    grid, function = np.arange(10.0).reshape(2, 5), jax.vmap(jax.vmap(jax.grad(jax.jit(loss))))
     np.testing.assert_array_equal(function(grid), 2 * grid)
-    assert str(jax.make_jaxpr(function)(grid)).count("scan[") == 2
+    lengths = re.findall(r"length=(\d+)", str(jax.make_jaxpr(function)(grid)))
+    assert sorted(lengths) == (["2", "5"] if is_on_cpu else ["3"])
 
 
 @pytest.fixture(scope="module")
@@ -81,28 +87,30 @@ def test_bad_data_sets_warn_alone_and_stop_early(batch):
     assert results.num_evaluations[4] < 2**20 + results.num_evaluations[:3].max()
 
 
-def test_no_callback_and_no_open_loop_runs_at_every_step(traced):
+def test_nothing_calls_back_to_the_host(traced):
     assert "callback" not in str(traced.jaxpr)
 
-    def count(jaxpr, is_open):
-        """For each density call, whether the loop next around it has an open length."""
-        for equation in jaxpr.eqns:
-            name = equation.primitive.name
-            if equation.params.get("name") == "scalar":
-                yield is_open
-            for inner in jax.extend.core.jaxprs_in_params(equation.params):
-                yield from count(inner, {"while": True, "scan": False}.get(name, is_open))
 
-    def programs(jaxpr):
-        for equation in jaxpr.eqns:
-            if equation.params.get("name") in ("_advance", "_climb"):
-                yield equation.params["jaxpr"]
-            for inner in jax.extend.core.jaxprs_in_params(equation.params):
-                yield from programs(inner)
+def test_a_series_with_two_unknown_scales_matches_quadrature():
+    case = scales.local_level(50)
+    result = jax.jit(lambda key: case.sample(key, num_draws=128))(jax.random.key(0))
+    answers, (value, error) = case.answers(), result.log_evidence()
+    assert (len(result.modes().weights), result.warnings) == (1, [])
+    assert_moments(case.quantities(result.draws), answers.mean, answers.deviation)
+    assert abs(value - answers.log_evidence) < LIMIT * error < 0.05
 
-    found = [list(count(program, False)) for program in programs(traced.jaxpr)]
-    assert len(found) >= 2 and all(found)
-    assert not any(map(any, found))
+
+def test_a_narrow_mode_beside_a_wide_one_is_found_and_weighed():
+    def logdensity_fn(x):
+        wide, narrow = norm.logpdf(x), norm.logpdf(x, np.array([-2, 2, -2], np.float32), 0.03)
+        return jnp.logaddexp(wide.sum(), narrow.sum())
+
+    box = np.full(3, -10), np.full(3, 10)
+    batch = jax.vmap(lambda key: rj.sample(key, logdensity_fn, bounds=box))(KEYS)
+    (value, error), modes = batch.log_evidence(), batch.modes()
+    assert batch.warnings == []
+    assert np.all(abs(modes.weights[:, :2] - 0.5) < LIMIT * modes.errors[:, :2])
+    assert np.all(abs(value - np.log(2)) < LIMIT * error)
 
 
 def assert_portable(text):

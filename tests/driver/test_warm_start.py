@@ -73,15 +73,13 @@ def test_a_mode_that_is_followed_into_the_wrong_basin_is_not_lost():
     assert_right(fit([0.2, 0.8, 0], [-9, 4, 0], [0.1, 0.3, 1], warm_start=earlier()), [0.8, 0.2])
 
 
-def test_in_a_batch_such_a_fit_warns_alone():
+def test_in_a_batch_a_new_mode_is_found_and_a_fit_can_start_another():
     weights = np.array([[0.4, 0.6, 0], [0.5, 0.3, 0.2]])
     batch = jax.vmap(lambda x: fit(x, [-5, 6, 15], warm_start=earlier()))(weights)
-    assert {sentence[:5] for sentence in batch.warnings} == {"Fit 1"}
-    assert any("no longer serves" in sentence for sentence in batch.warnings)
-    assert batch.log_evidence().error[1] == np.inf
-    first = jax.tree.map(lambda leaf: leaf[0], batch)
+    first, second = (jax.tree.map(lambda leaf, i=i: leaf[i], batch) for i in range(2))
     assert_right(first, [0.6, 0.4])
-    assert CARRIED in repr(fit([0.5, 0.5, 0], [-5, 7, 0], warm_start=first))
+    assert_right(second, [0.5, 0.3, 0.2])
+    assert_right(fit([0.7, 0.3, 0], [-5, 7, 0], warm_start=first), [0.7, 0.3])
 
 
 def test_a_hierarchy_is_carried_over_when_rows_are_added():

@@ -65,7 +65,7 @@ def test_the_optax_loop_reaches_the_maximum_of_the_likelihood():
 
 @pytest.fixture
 def fits_in_a_loop(monkeypatch):
-    """tests/driver/test_traced.py has the batched form, which takes a minute to compile."""
+    """tests/driver/test_traced.py has the batched form, which is slow to compile."""
 
     def looped(module):
         def fit_all(*inputs):
@@ -82,6 +82,16 @@ def test_each_data_set_gets_its_own_weights(fits_in_a_loop):
     results, exact = fits_in_a_loop(example("many_data_sets")).main(is_quick=True)
     assert_mean(np.moveaxis(np.asarray(results.draws) > 0, 0, -1), exact)
     assert results.warnings == []
+
+
+def test_a_batch_of_centred_hierarchies_matches_quadrature():
+    module = example("many_hierarchies")
+    results, exact, quantiles = module.main(is_quick=True)
+    value, error = results.log_evidence()
+    assert results.warnings == []
+    assert np.all(abs(value - exact) < LIMIT * error) and error.max() < 0.02
+    is_below = np.asarray(results.draws["tau"])[..., None] < quantiles[:, None, None]
+    assert_mean(np.moveaxis(is_below, 0, 2), module.LEVELS)
 
 
 def test_calibration_gives_uniform_ranks_and_plots_them(fits_in_a_loop, tmp_path):

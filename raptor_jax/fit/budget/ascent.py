@@ -11,7 +11,7 @@ from jaxtyping import Float
 
 from raptor_jax.base.backend import Array, divide, finite_or_lowest
 from raptor_jax.fit import settings
-from raptor_jax.fit.search.climbing import Ends
+from raptor_jax.method.climbing import BACKTRACKS, FIRST_STEP, STEP_GROWTH, Ends
 
 Rule = Callable[[Array, Array, Array], Array]
 """From points, values and gradients to whether those climbs may stop."""
@@ -33,7 +33,7 @@ def ascend(
     points, values = starts.copy(), finite_or_lowest(values_at(starts))
     gradients = gradients_at(points, values, settings.DIFFERENCE**2 * scales)
     # Steps and inverse Hessians are in units of the scales.
-    inverses, reach = planes.copy(), np.full(count, settings.FIRST_STEP)
+    inverses, reach = planes.copy(), np.full(count, FIRST_STEP)
     is_blind, is_converged = np.ones(count, bool), np.zeros(count, bool)
     active = np.flatnonzero(np.isfinite(values))
 
@@ -55,7 +55,7 @@ def ascend(
         shares, heights = _search_line(values_at, *lines, values[active], promises)
         steps *= shares[:, None]
         is_better, lengths = heights > values[active], np.linalg.norm(steps, axis=1)
-        reach[active] = lengths * np.where(is_better, settings.STEP_GROWTH, settings.BACKTRACKS[0])
+        reach[active] = lengths * np.where(is_better, STEP_GROWTH, BACKTRACKS[0])
         moved, steps, slopes = active[is_better], steps[is_better], slopes[is_better]
         points[:, moved] += scales[:, moved] * steps.T
         values[moved] = heights[is_better]
@@ -76,7 +76,7 @@ def _search_line(
     """The whole step or the top of the parabola through it, whichever is better, and its value."""
     whole = finite_or_lowest(values_at(points + steps))
     shortfall = np.maximum(values + promises - whole, 0)
-    shares = np.clip(divide(promises, 2 * shortfall), settings.BACKTRACKS[1], settings.STEP_GROWTH)
+    shares = np.clip(divide(promises, 2 * shortfall), BACKTRACKS[1], STEP_GROWTH)
     other = finite_or_lowest(values_at(points + shares * steps))
     is_whole = (whole >= other) & (whole > values)
     return np.where(is_whole, 1, shares), np.maximum(whole, other)

@@ -10,10 +10,10 @@ from raptor_jax.fit.budget.basins import Basins, around, bent, is_aimed, promine
 from raptor_jax.fit.budget.ledger import Ledger
 from raptor_jax.fit.budget.meter import Meter
 from raptor_jax.fit.problem import Problem
-from raptor_jax.fit.search.climbing import Ends
 from raptor_jax.fit.search.curvature import Peaks, conditional_scales, gauge
 from raptor_jax.fit.search.peaks import Known, no_peaks, record
 from raptor_jax.fit.search.starts import spread_starts, units
+from raptor_jax.method.climbing import Ends
 from raptor_jax.mixture.em import regularize
 from raptor_jax.mixture.gaussian import Mixture
 from raptor_jax.mixture.student import StudentMixture

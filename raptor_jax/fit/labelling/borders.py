@@ -1,14 +1,14 @@
 """Moving the borders between a mixture's modes to where climbs from draws part ways."""
 
-import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Float, Int
 
-from raptor_jax.base.backend import Array, namespace, normalize, repeat, resample, softmax
+from raptor_jax.base.backend import Array, normalize, repeat, resample
 from raptor_jax.fit import settings
 from raptor_jax.fit.labelling.heights import nearest_tops
 from raptor_jax.fit.problem import Problem
 from raptor_jax.fit.search.curvature import conditional_scales
 from raptor_jax.fit.weighted import Weighted
+from raptor_jax.method.votes import fit_votes
 from raptor_jax.mixture.student import StudentMixture
 
 
@@ -37,30 +37,9 @@ def place_borders(
         is_right = (groups[:, None] == reached[None]) | ~ends.is_converged[None]
         # A soft fit first, which silences a component that straddles a valley; then sharper ones.
         sharpness = xp.asarray(sharpnesses, problem.dtype)[number]
-        return votes * fit_votes(claims[:, chosen], is_right, sharpness), cost + calls
+        return votes * xp.exp(fit_votes(claims[:, chosen], is_right, sharpness)), cost + calls
 
     has_borders = ((groups != groups[weights.argmax()]) & (weights > 0)).any()
     sharpnesses = settings.SHARPNESSES[-problem.sizes.border_rounds :]
     start = xp.ones_like(weights), xp.zeros((), problem.dtype)
     return repeat(len(sharpnesses) * has_borders, move_borders, start)
-
-
-def fit_votes(
-    responsibilities: Float[Array, "K n"], is_right: Bool[Array, "K n"], sharpness: Array
-) -> Array:
-    """Votes that give each point to one of the components that are right for it.
-
-    This is iterative scaling (Darroch and Ratcliff, 1972), on the responsibilities to the power
-    `sharpness`.
-    """
-    xp = namespace(responsibilities)
-    scores = sharpness * xp.log(responsibilities)
-
-    def rescale(_: Array, logs: Array) -> Array:
-        terms = scores + logs[:, None]
-        errors = softmax(xp.where(is_right, terms, -np.inf)) - softmax(terms)
-        lacking, surplus = (xp.maximum(sign * errors, 0).sum(1) for sign in (1, -1))
-        return logs + xp.log((lacking + 1) / (surplus + 1)) / 2
-
-    logs = repeat(settings.VOTE_ITERATIONS, rescale, xp.zeros_like(scores[:, 0]))
-    return xp.exp(logs / sharpness)

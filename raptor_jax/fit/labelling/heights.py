@@ -17,12 +17,12 @@ from raptor_jax.base.backend import (
     ranks,
 )
 from raptor_jax.fit import settings
-from raptor_jax.fit.labelling.persistence import Passes, join_components
 from raptor_jax.fit.paths import pass_heights, sound
 from raptor_jax.fit.problem import Problem
-from raptor_jax.fit.search.climbing import Ends
 from raptor_jax.fit.search.curvature import conditional_scales
 from raptor_jax.fit.weighted import Weighted
+from raptor_jax.method.climbing import Ends
+from raptor_jax.method.persistence import DIP, Passes, join_components
 from raptor_jax.mixture.student import StudentMixture
 from raptor_jax.space.periodic import offsets_from
 
@@ -50,7 +50,7 @@ def climbed_passes(
     links = Passes(xp.arange(len(heights)), nearest, slopes.depths)
 
     left, right, is_touching = _touching(overlaps, join_components(heights, links, 0 * overlaps))
-    wanted = xp.minimum(heights[left], heights[right]) - settings.DIP
+    wanted = xp.minimum(heights[left], heights[right]) - DIP
     wanted, scales = xp.where(is_touching, wanted, -np.inf), conditional_scales(q.factors.whitening)
     found, calls = pass_heights(problem, tops[:, left], tops[:, right], scales[left].T, wanted)
     return join(links, Passes(left, xp.where(is_touching, right, left), found)), cost + calls

@@ -9,9 +9,9 @@ from raptor_jax.approximation.protocol import Approximation
 from raptor_jax.base.backend import Array, namespace, normalize
 from raptor_jax.fit.labelling import heights
 from raptor_jax.fit.labelling.borders import place_borders
-from raptor_jax.fit.labelling.persistence import join_components, without_tips
 from raptor_jax.fit.problem import Problem
 from raptor_jax.fit.weighted import Weighted
+from raptor_jax.method.persistence import join_components, without_tips
 from raptor_jax.mixture.student import StudentMixture
 from raptor_jax.moves.geometry import argmax
 

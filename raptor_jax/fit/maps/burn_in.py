@@ -20,6 +20,7 @@ from raptor_jax.fit.maps.shaping import log_ratios, roughness
 from raptor_jax.fit.maps.slicing import window_about
 from raptor_jax.fit.maps.work import Sample, Work, paired_normals
 from raptor_jax.fit.search.starts import Probe, units
+from raptor_jax.method.persistence import DIP
 
 
 class Mode(NamedTuple):
@@ -151,7 +152,7 @@ def _descend(chains: _Chains) -> None:
         chains.state = chains.state._replace(points=(points := work.window.unrolled(points)))
         chains.maps = chains.maps._replace(centres=points[None, :, anchor], window=work.window)
     middles = work.values((points + points[:, [anchor]]) / 2)
-    chains.keep(middles > np.minimum(values, values[anchor]) - settings.DIP)
+    chains.keep(middles > np.minimum(values, values[anchor]) - DIP)
 
 
 def _settle(chains: _Chains, may_bend: bool) -> Mode:

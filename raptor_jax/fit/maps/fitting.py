@@ -19,6 +19,7 @@ from raptor_jax.fit.maps.wells import Lattice, with_wells
 from raptor_jax.fit.maps.work import Work, paired_normals
 from raptor_jax.fit.paths import sound
 from raptor_jax.fit.search.curvature import Peaks, conditional_scales
+from raptor_jax.method.persistence import DIP
 
 Sketcher = Callable[[Maps], Mode]
 
@@ -119,7 +120,7 @@ def _apart(work: Work, modes: list[Mode]) -> list[Mode]:
 
     def place(mode: Mode) -> tuple[bool, float]:
         smoothness = 1 / (1 + mode.roughness / settings.NEEDS_FLOWS)
-        return not (mode.step and mode.is_settled), -mode.log_mass - settings.DIP * smoothness
+        return not (mode.step and mode.is_settled), -mode.log_mass - DIP * smoothness
 
     if len(modes) == 1:
         return modes
@@ -132,7 +133,7 @@ def _apart(work: Work, modes: list[Mode]) -> list[Mode]:
     nearest = np.where(np.tri(len(modes), dtype=bool), np.inf, gaps).argmin(0)
     heights = work.paid(problem.values(middles))
     depths = work.paid(sound(problem, middles, middles[:, nearest])).depths
-    is_apart = depths < np.minimum(heights, heights[nearest]) - settings.DIP
+    is_apart = depths < np.minimum(heights, heights[nearest]) - DIP
     is_apart |= [mode.log_mass > least for mode in modes]
     is_apart &= [_is_clear_of(modes[near], mode) for near, mode in zip(nearest, modes, strict=True)]
     return _heavy([mode for row, mode in enumerate(modes) if is_apart[row] or not row])

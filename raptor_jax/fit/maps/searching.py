@@ -11,12 +11,12 @@ from raptor_jax.fit.maps.burn_in import Mode
 from raptor_jax.fit.maps.wells import Lattice
 from raptor_jax.fit.maps.work import Work
 from raptor_jax.fit.problem import Problem
-from raptor_jax.fit.search.climbing import Ends
 from raptor_jax.fit.search.curvature import Peaks, is_heavy, upright
 from raptor_jax.fit.search.peaks import Known
 from raptor_jax.fit.search.screening import is_plain, with_coherent
 from raptor_jax.fit.search.starts import climbing_starts, units
 from raptor_jax.fit.search.survey import Survey, search, with_ends
+from raptor_jax.method.climbing import Ends
 
 
 def wide_climbs(work: Work, first: Mode | None, key: Array, count: int) -> Ends:

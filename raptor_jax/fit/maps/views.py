@@ -10,8 +10,8 @@ from raptor_jax.fit import settings
 from raptor_jax.fit.maps.straightening import straightened
 from raptor_jax.fit.maps.wells import Lattice, is_top
 from raptor_jax.fit.problem import Problem
-from raptor_jax.fit.search import climbing
-from raptor_jax.fit.search.climbing import Ends
+from raptor_jax.method import climbing
+from raptor_jax.method.climbing import Ends
 
 
 def preconditioned(problem: Problem, maps: Maps, log_mass: Array) -> Problem:

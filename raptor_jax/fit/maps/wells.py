@@ -24,8 +24,9 @@ from raptor_jax.fit.maps import slicing
 from raptor_jax.fit.maps.shaping import upright
 from raptor_jax.fit.maps.work import Work
 from raptor_jax.fit.paths import sound
-from raptor_jax.fit.search.climbing import Ends
 from raptor_jax.fit.search.starts import units
+from raptor_jax.method.climbing import Ends
+from raptor_jax.method.persistence import DIP, LEAST_MODE
 
 
 class Lattice(NamedTuple):
@@ -43,7 +44,7 @@ class Lattice(NamedTuple):
 
     @property
     def num_combinations(self) -> float:
-        return float(np.prod((self.wells.weights > settings.LEAST_MODE).sum(1), dtype=float))
+        return float(np.prod((self.wells.weights > LEAST_MODE).sum(1), dtype=float))
 
     def holds(self, points: Float[Array, "d n"]) -> Bool[Array, " n"]:
         """Whether each point is in a known well of every axis."""
@@ -88,7 +89,7 @@ def find_lattice(
     # Climbs also end all along a ridge, but with no valleys between them.
     others = tops_of(ends, 0 * guess)[:, : settings.WELL_PATHS]
     paths = work.paid(sound(problem, others, np.broadcast_to(top[:, None], others.shape)))
-    if np.mean(paths.depths < work.values(others) - settings.DIP) < 0.5:
+    if np.mean(paths.depths < work.values(others) - DIP) < 0.5:
         return None
 
     scales = upright(work, key, top, guess).scales[0]
@@ -148,9 +149,7 @@ def _survey(
     heights = slicing.slices(work, top, lines, grids - top[axes, None])
     heights = np.maximum(heights - heights.max(1, keepdims=True), -2 * settings.SLICE_DEPTH)
     heights -= 1e-9 * np.arange(heights.shape[1])  # of two equal peaks, each would be prominent
-    peaks = [
-        signal.find_peaks(row, -settings.SLICE_DEPTH, prominence=settings.DIP)[0] for row in heights
-    ]
+    peaks = [signal.find_peaks(row, -settings.SLICE_DEPTH, prominence=DIP)[0] for row in heights]
     rows = [row for row, found in enumerate(peaks) if 1 < len(found) <= settings.MOST_WELLS]
     if not rows:
         return None

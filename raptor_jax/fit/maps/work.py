@@ -10,7 +10,7 @@ from raptor_jax.base import streams
 from raptor_jax.base.backend import Array, take
 from raptor_jax.fit.annealing import Tempering
 from raptor_jax.fit.problem import Problem
-from raptor_jax.fit.search.climbing import Ends
+from raptor_jax.method.climbing import Ends
 from raptor_jax.samplers.frozen import Chunk
 from raptor_jax.samplers.transported import Transport
 from raptor_jax.space.periodic import Window

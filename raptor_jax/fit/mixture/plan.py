@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from raptor_jax.base import streams
-from raptor_jax.base.backend import Array, repeat, take, when, where_needed
+from raptor_jax.base.backend import Array, repeat, take, when
 from raptor_jax.fit.labelling.modes import find_modes
 from raptor_jax.fit.mixture.exploring import propose
 from raptor_jax.fit.mixture.freezing import freeze
@@ -52,15 +52,13 @@ def fit_mixture(
             fit, sample = run_rounds(problem, found.fit, own, number == 0, found.is_open)
             return found._replace(fit=fit, sample=sample)
 
-        found = when(number == 0, climb, where_needed(found.is_open, fitted, found))
+        found = when(number == 0, climb, when(found.is_open, fitted, found))
         fit, peaks = found.fit, found.survey.peaks
         is_open = (number == 0) | ((number == 1) & has_lost_peaks(problem, fit, peaks))
-        fit = where_needed(
-            is_open, lambda x: add_peaks(problem, *with_neck(problem, x, peaks)), fit
-        )
+        fit = when(is_open, lambda x: add_peaks(problem, *with_neck(problem, x, peaks)), fit)
         return found._replace(fit=fit, is_open=is_open)
 
-    # Find, then fit: turns of one loop, so that a traced call compiles the rounds only once.
+    # Find, then fit, as turns of one loop.
     # 0. Sequential Monte Carlo (Del Moral, Doucet and Jasra, 2006) follows the mass, and multistart
     #    L-BFGS (Boender and Rinnooy Kan, 1987) finds the narrow peaks that it drains.
     # 1. Importance-weighted EM (Cappé and others, 2008), with a new component wherever p / q is

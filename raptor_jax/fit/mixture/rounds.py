@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from raptor_jax.base import streams
-from raptor_jax.base.backend import Array, join, normalize, when, where_needed, while_loop
+from raptor_jax.base.backend import Array, join, normalize, when, while_loop
 from raptor_jax.fit import settings
 from raptor_jax.fit.annealing import cool
 from raptor_jax.fit.mixture import growth
@@ -136,9 +136,7 @@ def run_rounds(
         def learn(_: tuple) -> tuple[Fit, Array, Array]:
             return improve(problem, fit, found, second, is_annealing)
 
-        fit, divergence, saving = where_needed(
-            ~is_last, learn, (fit._replace(log_z=log_z), before, before)
-        )
+        fit, divergence, saving = when(~is_last, learn, (fit._replace(log_z=log_z), before, before))
         least = noise + settings.SETTLED_SHARE * divergence
         is_calm = (saving < least_saving) & (before - divergence < least)
         # Without any mass there is nothing to fit, and the rest of a batch must not wait for it.

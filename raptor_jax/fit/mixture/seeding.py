@@ -27,6 +27,7 @@ from raptor_jax.fit.search.necks import neck_of, spikes
 from raptor_jax.fit.search.peaks import Known, compared, is_lacking, left_out
 from raptor_jax.fit.search.starts import Probe, open_radii, units
 from raptor_jax.fit.tuning import first_moves
+from raptor_jax.method.persistence import LEAST_MODE
 from raptor_jax.mixture.em import regularize
 from raptor_jax.mixture.gaussian import Mixture
 from raptor_jax.moves.geometry import usable_freedom
@@ -73,7 +74,7 @@ def has_lost_peaks(problem: Problem, fit: Fit, peaks: Peaks) -> Array:
 
 def with_neck(problem: Problem, fit: Fit, peaks: Peaks) -> tuple[Fit, Peaks]:
     """The peaks, and the steps along any funnel's neck. The fit pays for those."""
-    if problem.xp is np and spikes(peaks, fit.log_z).max(initial=-np.inf) == -np.inf:
+    if spikes(peaks, fit.log_z).max(initial=-np.inf) == -np.inf:
         return fit, peaks
     steps, calls = neck_of(problem, fit.student(problem), fit.log_z, peaks)
     return fit._replace(cost=fit.cost + calls), join(peaks, steps)
@@ -97,7 +98,7 @@ def add_peaks(problem: Problem, fit: Fit, peaks: Peaks) -> Fit:
     masses = xp.where(peaks.is_isolated, softmax(peaks.log_masses), 0)
     owners = q.responsibilities(peaks.points.T).argmax(0)
     held = join(count_labels(owners, size, masses * ~is_new), masses)
-    claims = xp.where(held > settings.LEAST_MODE, 1 + held, weights)
+    claims = xp.where(held > LEAST_MODE, 1 + held, weights)
     keep = is_heavy & (ranks(claims * is_heavy) < slots)
     components = family._replace(weights=weights).kept(keep, slots)
 

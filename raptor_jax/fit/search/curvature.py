@@ -15,6 +15,7 @@ from raptor_jax.base.backend import Array, diagonal, diagonal_matrices, namespac
 from raptor_jax.base.linalg import eigh
 from raptor_jax.fit import settings
 from raptor_jax.fit.problem import Problem
+from raptor_jax.method.persistence import DIP
 from raptor_jax.space.periodic import wrap
 
 
@@ -140,7 +141,7 @@ def measure(
     close_up, calls = _probe(problem, peaks, problem.xp.zeros_like(points), settings.CLOSE_UP)
     flattest = eigh(problem.xp.clip(close_up.curvature, -1e6, 1e6))[0][:, 0]
     # An isolated peak curves down every way, lies within a Newton step, and has no wall beside it.
-    is_isolated = (flattest > settings.LEAST_CURVATURE) & (close_up.steepest < settings.DIP / 2)
+    is_isolated = (flattest > settings.LEAST_CURVATURE) & (close_up.steepest < DIP / 2)
     # Beside a bent ridge, the slope makes a curvature along the ridge, of about its own size.
     is_isolated &= decrements < settings.AXES_SETTLED * flattest * problem.xp.minimum(flattest, 1)
     return peaks._replace(is_isolated=is_isolated), cost + calls

@@ -15,6 +15,7 @@ from raptor_jax.fit.problem import Problem
 from raptor_jax.fit.search.curvature import Peaks
 from raptor_jax.fit.search.peaks import is_notable
 from raptor_jax.fit.search.starts import climbing_starts
+from raptor_jax.method.persistence import DIP
 
 
 class Leads:
@@ -29,7 +30,7 @@ class Leads:
     def are_left(self, peaks: Peaks) -> bool:
         if self._problem.watch.is_late():
             return False
-        if peaks.log_masses[0] > self._height + settings.DIP:
+        if peaks.log_masses[0] > self._height + DIP:
             self._height, self._rank = peaks.log_masses[0], 0
         most = np.clip(self._problem.dimension - settings.SIGNAL_AXES, 1, settings.SCANNED_PEAKS)
         if (
@@ -96,5 +97,5 @@ def _maxima(problem: Problem, top: Array, rows: Array, grids: Float[Array, "d n"
     padded = np.pad(values, [(0, 0), (settings.SCAN_REACH,) * 2], constant_values=np.inf)
     windows = np.lib.stride_tricks.sliding_window_view(padded, 2 * settings.SCAN_REACH + 1, 1)
     valleys = np.maximum(*(x.min(2) for x in np.split(windows, [settings.SCAN_REACH], 2)))
-    is_top = (values >= windows.max(2)) & (values > valleys + settings.DIP)
+    is_top = (values >= windows.max(2)) & (values > valleys + DIP)
     return rows[is_top.nonzero()[0]], grids[is_top], values[is_top], cost

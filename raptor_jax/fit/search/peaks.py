@@ -11,7 +11,6 @@ from raptor_jax.base.backend import Array, join, logsumexp, namespace, pack, tak
 from raptor_jax.fit import settings
 from raptor_jax.fit.paths import sound
 from raptor_jax.fit.problem import Problem
-from raptor_jax.fit.search.climbing import Ends
 from raptor_jax.fit.search.curvature import (
     Peaks,
     conditional_scales,
@@ -22,6 +21,8 @@ from raptor_jax.fit.search.curvature import (
     upright,
 )
 from raptor_jax.fit.search.starts import units
+from raptor_jax.method.climbing import Ends
+from raptor_jax.method.persistence import DIP
 from raptor_jax.space.periodic import offsets_from
 
 
@@ -146,7 +147,7 @@ def _beyond_valleys(
     An end that stands above that peak stays, if q misses it and it may be a spike or a truer top.
     """
     xp, is_known = problem.xp, peaks.log_masses > -np.inf
-    if xp is np and not (is_pending.any() and is_known.any()):
+    if not (is_pending.any() and is_known.any()):
         return is_pending, 0
     rows = pack(xp.arange(len(ratios)), is_pending, len(ratios))
     points, values = ends.points[:, rows], ends.values[rows]
@@ -155,9 +156,9 @@ def _beyond_valleys(
     nearest = xp.where(is_known[:, None], distances, np.inf).argmin(0)
     lines, calls = sound(problem, points, peaks.points[nearest].T)
     heights = peaks.values[nearest]
-    is_above = (values > heights + settings.DIP) & (ratios[rows] > settings.UNSEEN)
+    is_above = (values > heights + DIP) & (ratios[rows] > settings.UNSEEN)
     is_above &= ends.is_converged[rows] | ~peaks.is_isolated[nearest]
-    is_slope = (lines.depths >= xp.minimum(values, heights) - settings.DIP) & ~is_above
+    is_slope = (lines.depths >= xp.minimum(values, heights) - DIP) & ~is_above
     is_dropped = (xp.arange(len(ratios))[:, None] == rows[None]) & is_slope[None]
     return is_pending & ~(is_dropped.any(1) & is_known.any()), calls
 
@@ -177,7 +178,7 @@ def _whiten(problem: Problem, peaks: Peaks, points: Array) -> Float[Array, "peak
 def _is_on_top(peaks: Peaks, distances: Array, values: Array) -> Bool[Array, "peak n"]:
     """Near a peak, and no spike on its slope."""
     least_fall = namespace(peaks).where(peaks.is_isolated, settings.LEAST_FALL, 0)[:, None]
-    ceiling = peaks.values[:, None] + settings.DIP - least_fall * distances
+    ceiling = peaks.values[:, None] + DIP - least_fall * distances
     return (distances < settings.TOP_RADIUS**2) & (values[None] <= ceiling)
 
 

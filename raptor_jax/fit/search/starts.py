@@ -108,12 +108,6 @@ def probe(problem: Problem, key: Array) -> Probe:
     first = look(xp.concatenate([problem.hints.starts, points], 1), xp.zeros((), problem.dtype))
 
     def is_searching(carry: tuple[Probe, Array]) -> Array:
-        # NaN all over is more likely bad data than a small support, and a batch would wait for it.
-        is_hopeless = (
-            problem.sizes.is_traced
-            & xp.isnan(carry[0].values).all()
-            & (carry[1] > settings.NAN_PROBES)
-        )
-        return carry[0].is_blank & (carry[1] <= problem.sizes.max_probes) & ~is_hopeless
+        return carry[0].is_blank & (carry[1] <= problem.sizes.max_probes)
 
     return while_loop(is_searching, look_further, (first, xp.ones((), np.int32)))[0]

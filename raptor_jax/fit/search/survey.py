@@ -10,12 +10,12 @@ from raptor_jax.base import streams
 from raptor_jax.base.backend import Array, while_loop
 from raptor_jax.fit import settings
 from raptor_jax.fit.problem import Problem
-from raptor_jax.fit.search.climbing import Ends
 from raptor_jax.fit.search.curvature import Peaks, conditional_scales, is_heavy
 from raptor_jax.fit.search.leads import Leads
 from raptor_jax.fit.search.peaks import Known, is_notable, no_peaks, record
 from raptor_jax.fit.search.screening import is_plain, with_coherent, with_screened
 from raptor_jax.fit.search.starts import climbing_starts, units
+from raptor_jax.method.climbing import Ends
 
 
 class Survey(NamedTuple):
@@ -69,13 +69,11 @@ def search(
         is_wide = (index >= given.shape[1]).sum() >= count // 4
         survey = survey._replace(cost=survey.cost + calls)
         num_plain = ((index >= given.shape[1]) & is_plain(problem)).sum(dtype=np.int32)
-        if xp is np:
-            places = np.flatnonzero(~is_plain(problem) & (index >= given.shape[1]))[::-1]
-            found = leads.take(len(places))
-            points[:, places[: len(found.T)]] = found
+        places = np.flatnonzero(~is_plain(problem) & (index >= given.shape[1]))[::-1]
+        found = leads.take(len(places))
+        points[:, places[: len(found.T)]] = found
         survey = _climb_from(problem, known, survey, points, num_plain, is_wide)
-        if xp is np:
-            problem.watch.on_modes(int(survey.num_modes))
+        problem.watch.on_modes(int(survey.num_modes))
         return survey
 
     def is_promising(survey: Survey) -> Array:
@@ -87,7 +85,7 @@ def search(
         thrift = xp.where(survey.num_modes < settings.MOST_COUNTED_MODES, sizes.thrift, 1)
         wanted = xp.maximum(thrift * xp.maximum(crowding, settings.LEAST_CLIMBS), lateness)
         is_short = survey.num_dry * count < xp.maximum(effort * wanted, least)
-        has_leads = xp is np and leads.are_left(survey.peaks)
+        has_leads = leads.are_left(survey.peaks)
         return (survey.num_rounds < num_given) | is_short | has_leads
 
     def has_time(survey: Survey) -> Array:
@@ -103,11 +101,11 @@ def search(
 def _climb_from(
     problem: Problem, known: Known, survey: Survey, starts: Array, num_plain: Array, is_wide: Array
 ) -> Survey:
-    """One round. If most climbs are cut short they go on, except in a traced call."""
+    """One round. If most climbs are cut short they go on."""
     scales = survey.scales(problem)
     each = problem.xp.broadcast_to(scales[:, None], starts.shape)
     ends, cost = problem.climbs(starts, each)
-    if problem.xp is np and ends.is_converged.mean() < problem.sizes.thrift / 2:
+    if ends.is_converged.mean() < problem.sizes.thrift / 2:
         ends, calls = problem.climbs(ends.points, each)
         cost += calls
     return with_ends(
@@ -135,7 +133,7 @@ def _starts(problem: Problem, key: Array, survey: Survey) -> tuple[Array, Array]
     """From all over, and from where the peaks suggest another mode; and the calls made."""
     plain, peaks = climbing_starts(problem, key, problem.population), survey.peaks
     has_peaks = peaks.log_masses[0] > -np.inf
-    if problem.xp is np and not has_peaks:
+    if not has_peaks:
         return plain, 0
     points, calls = with_screened(
         problem, streams.fold(key, 0), peaks, survey.scales(problem), plain
@@ -143,4 +141,4 @@ def _starts(problem: Problem, key: Array, survey: Survey) -> tuple[Array, Array]
     which = streams.uniform(streams.fold(key, 1), (problem.population,), problem.dtype)
     tops = peaks.points[(which * is_heavy(peaks).sum(dtype=which.dtype)).astype(np.int32)].T
     points = with_coherent(problem, streams.fold(key, 2), tops, points)
-    return problem.xp.where(has_peaks, points, plain), calls
+    return points, calls

@@ -31,6 +31,7 @@ from raptor_jax.base.linalg import eigh
 from raptor_jax.fit import settings
 from raptor_jax.fit.problem import Problem
 from raptor_jax.fit.warm.earlier import Anchors, within
+from raptor_jax.method.persistence import LEAST_MODE
 from raptor_jax.mixture.gaussian import Mixture
 from raptor_jax.space.periodic import wrap
 
@@ -154,7 +155,7 @@ def serves(anchors: Anchors, carried: Carried, periods: Array | None) -> Array:
     before = gaps(anchors.centres, anchors.inverses)
     after = gaps(carried.affine.centres, anchors.inverses @ carried.affine.inverses)
     is_near = after < xp.minimum(settings.NEARING * (before - 1), settings.APART)
-    is_seen = weights > settings.LEAST_MODE
+    is_seen = weights > LEAST_MODE
     return is_kept.all() & is_seen.any() & ~(is_near & is_seen[None] & is_seen[:, None]).any()
 
 

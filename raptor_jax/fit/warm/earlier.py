@@ -36,7 +36,7 @@ class Seeds(NamedTuple):
     ) -> "Seeds":
         """From draws of shape (chain, draw, ...) within the bounds, with labels below `size`."""
         xp, flat = namespace(position, labels), labels.reshape(-1).astype(np.int32)
-        dtype = np.float64 if xp is np else position.dtype
+        dtype = np.float64
         counts = count_labels(flat, size, xp.ones(len(flat), dtype))
         rows = resample(1 / counts[flat], min(settings.num_seeds(position.shape[2]), len(flat)))
         index, own = (rows // labels.shape[1], rows % labels.shape[1]), flat[rows]
@@ -177,7 +177,7 @@ class WarmStart(NamedTuple):
     def for_chains(
         cls, starts: Array, earlier: Earlier, periods: Array | None, size: int | None
     ) -> "WarmStart":
-        """With a `size`, a mixture gets so many slots, or as many as it has components."""
+        """With a `size`, a mixture gets so many slots."""
         frozen = earlier.frozen
         assert frozen is not None
         if (transport := transport_of(frozen.state)) is None:

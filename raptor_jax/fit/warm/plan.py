@@ -35,7 +35,7 @@ from raptor_jax.samplers.transported import transport_of
 
 
 def refit(problem: Problem, key: Array, warm: WarmStart, num_chains: int) -> Frozen:
-    """Its notes say whether the old fit served. If not, on the host, only its cost counts."""
+    """Its notes say whether the old fit served. If not, only its cost counts."""
     xp, (_, anchors, mixture, old) = problem.xp, warm
     assert anchors is not None and old is not None
     keys, transport = streams.split(key, 3 + settings.WARM_ROUNDS), transport_of(old.state)
@@ -45,7 +45,7 @@ def refit(problem: Problem, key: Array, warm: WarmStart, num_chains: int) -> Fro
     is_diagonal = transport is not None and transport.maps.roots is None
     carried, cost = carry(problem, anchors, layers, is_diagonal)
     is_served = serves(anchors, carried, problem.periods)
-    if xp is np and not is_served:
+    if not is_served:
         return old._replace(cost=cost).noting(warmth=np.int32(STALE))
     chains = _dealt(anchors, carried, num_chains)
     q: Maps | StudentMixture
@@ -62,7 +62,7 @@ def refit(problem: Problem, key: Array, warm: WarmStart, num_chains: int) -> Fro
     # 2. Draws from q, for bridge sampling.
     ratios, calls = _proposal_ratios(problem, keys[1], q)
     frozen = Frozen(state, old.stride, partition, ratios, old.notes, cost + calls)
-    if xp is np and old.chain_ratios is not None:
+    if old.chain_ratios is not None:
         frozen = with_flows(work := Work(problem.thrifty()), keys[2], frozen)
         frozen = frozen._replace(cost=frozen.cost + work.cost)
 
@@ -144,7 +144,7 @@ def _searched(
     own = problem.hints.starts[:, : problem.hints.starts.shape[1] - problem.num_drawn]
     given = xp.concatenate([own, lightest], 1)
     has_new, num_climbs, cost = xp.zeros((), bool), 0, 0
-    for key in keys if xp is np else [keys[0]]:
+    for key in keys:
         count = -(-(len(given.T) + width // 2) // width) * width - len(given.T)
         wide = climbing_starts(problem, key, count)
         starts, given = xp.concatenate([given, wide], 1), given[:, :0]
@@ -152,6 +152,6 @@ def _searched(
         is_missed = ends.values - q.logdensity(ends.points) > usual + settings.UNSEEN
         has_new |= (ends.is_converged & is_missed & (ends.values > floor)).any()
         num_climbs, cost = num_climbs + count, cost + calls
-        if xp is np and (has_new or cost + calls > allowance):
+        if has_new or cost + calls > allowance:
             break
     return has_new, np.int32(num_climbs), cost

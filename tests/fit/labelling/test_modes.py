@@ -7,13 +7,12 @@ from hypothesis import strategies as st
 from problems import RING_RADIUS, draws_from, fit_of, gaussians, mixture_of, shaped
 
 from raptor_jax.approximation.maps import Maps
-from raptor_jax.fit import settings
-from raptor_jax.fit.labelling.borders import fit_votes
 from raptor_jax.fit.labelling.modes import find_modes
-from raptor_jax.fit.labelling.persistence import Passes, join_components
 from raptor_jax.fit.maps.stacking import stacked
 from raptor_jax.fit.paths import pass_heights, sound
 from raptor_jax.fit.weighted import Weighted
+from raptor_jax.method.persistence import DIP, Passes, join_components
+from raptor_jax.method.votes import fit_votes
 from raptor_jax.samplers.jumping import proposal_weights
 
 COUNT = 16_384
@@ -78,7 +77,7 @@ def test_modes_along_a_line_are_the_peaks_that_stand_out(profile):
 
     def stands_out(i):
         lows = (heights[min(i, j) : max(i, j)].min() for j in np.flatnonzero(peaks > peaks[i]))
-        return all(low < peaks[i] - settings.DIP for low in lows)
+        return all(low < peaks[i] - DIP for low in lows)
 
     groups = join_components(peaks, passes, np.eye(size))
     assert sorted(set(groups)) == list(filter(stands_out, range(size)))
@@ -93,7 +92,7 @@ def test_votes_move_a_border_to_where_the_answers_change():
     x = np.linspace(-3, 3, 601)
     responsibilities = np.stack([1 / (1 + np.exp(x)), 1 / (1 + np.exp(-x))])
     votes = fit_votes(responsibilities, np.stack([x < 1, x >= 1]), 12)
-    assert np.log(votes[0] / votes[1]) == pytest.approx(1, abs=0.02)
+    assert votes[0] - votes[1] == pytest.approx(1, abs=0.02)
 
 
 def test_a_line_finds_the_floor_of_a_valley_and_no_bend_avoids_it():

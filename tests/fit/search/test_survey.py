@@ -8,11 +8,11 @@ from problems import KEY, RING_RADIUS, RING_WIDTH, gaussians, mixture_of, shaped
 
 from raptor_jax.fit import settings
 from raptor_jax.fit.outcome import take_notes
-from raptor_jax.fit.search.climbing import Ends
 from raptor_jax.fit.search.curvature import upright
 from raptor_jax.fit.search.peaks import Known, is_lacking, left_out, no_peaks, record, unlisted
 from raptor_jax.fit.search.screening import alignment, screened_starts
 from raptor_jax.fit.search.starts import probe
+from raptor_jax.method.climbing import Ends
 
 TRUTH = mixture_of([0.6, 0.3, 0.1], [[0, 0], [12, 0], [-5, 9]], [1, 0.5, 0.3])
 FIRST = Known(student(mixture_of([1], [[0, 0]]), 1e4), np.log(0.6))

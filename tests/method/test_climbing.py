@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from problems import gaussians, mixture_of
 
-from raptor_jax.fit.search.climbing import value_and_gradient
+from raptor_jax.method.climbing import value_and_gradient
 
 STARTS = np.random.default_rng(0).normal(0, 30, (2, 128))
 COVARIANCE = np.array([[[100.0, 9.9], [9.9, 1.0]]])

@@ -9,7 +9,10 @@ from typing import NamedTuple
 from jaxtyping import Float, Int
 
 from raptor_jax.base.backend import Array, count_labels, namespace, repeat
-from raptor_jax.fit import settings
+
+DIP = 0.5  # a shallower valley, in log density, parts nothing: equal Gaussians part at 3.1 sd
+BLEND = 0.06  # groups that share more of their mass, by squared claims, are ripples of one mode
+LEAST_MODE = 2e-5  # a lighter mode would get two or three of the default 128,000 draws
 
 
 class Passes(NamedTuple):
@@ -23,7 +26,7 @@ class Passes(NamedTuple):
 def without_tips(groups: Int[Array, " K"], overlaps: Float[Array, "K K"]) -> Int[Array, " K"]:
     """A group too light to be drawn from is a far tip, of the mode that it shares most with."""
     xp = namespace(groups, overlaps)
-    is_mode = count_labels(groups, len(groups), overlaps.sum(1))[groups] > settings.LEAST_MODE
+    is_mode = count_labels(groups, len(groups), overlaps.sum(1))[groups] > LEAST_MODE
     hosts = xp.where(is_mode[None], overlaps, -1).argmax(1)
     return xp.where(is_mode, groups, groups[hosts])
 
@@ -44,8 +47,8 @@ def join_components(
         low, high = xp.where(peaks[pair[0]] < peaks[pair[1]], pair, pair[::-1])
         lower, higher = ((groups == name).astype(masses.dtype) for name in (low, high))
         lesser = xp.minimum(lower @ masses, higher @ masses)
-        is_ripple = lower @ overlaps @ higher > settings.BLEND * lesser
-        is_joined = is_ripple | (height >= peaks[low] - settings.DIP)
+        is_ripple = lower @ overlaps @ higher > BLEND * lesser
+        is_joined = is_ripple | (height >= peaks[low] - DIP)
         return xp.where(is_joined & (groups == low), high, groups)
 
     return repeat(len(order), cross, xp.arange(len(peaks)))

@@ -23,7 +23,17 @@ from raptor_jax.base.backend import (
     while_loop,
     with_row,
 )
-from raptor_jax.fit import settings
+
+# Lengths are in units of each coordinate's scale.
+MEMORY = 8  # of L-BFGS: more costs compilation and saves few steps
+TOLERANCE = 1e-4  # a climb ends when its steps promise less than this rise in log density
+FIRST_STEP, STEP_GROWTH = 0.3, 3  # short enough to stay in a basin, and long within ten steps
+BACKTRACKS = 0.3, 0.05  # a failed step shrinks by the first, and by the second if it fell far
+FAR_FALL = 10  # a step fell far if it lost this many times what it promised to gain
+STALLS = 2  # steps in a row that end a climb, since the first may only have been too short
+CLIMB_BLOCK = 8  # steps between looks at whether all have ended, where a look stalls the device
+GUIDED_STRAGGLERS = 4  # as STRAGGLERS, along a map's axes, where a sound climb is short
+STRAGGLERS, GRACE = 16, 4  # after a GRACEth of its steps, a batch leaves its slowest 1 in 16
 
 
 class Ends(NamedTuple):
@@ -46,7 +56,7 @@ class _Climbs(NamedTuple):
 
     @property
     def has_ended(self) -> Array:
-        return self.stalls >= settings.STALLS
+        return self.stalls >= STALLS
 
 
 class _Memory(NamedTuple):
@@ -112,21 +122,21 @@ def climb(
         climbs, memory = _update(climbs, memory, finite_or_lowest(values), gradients)
         if may_stop is not None:
             is_over = may_stop(tried, values) & (values == climbs.value)
-            climbs = climbs._replace(stalls=climbs.stalls + settings.STALLS * is_over)
+            climbs = climbs._replace(stalls=climbs.stalls + STALLS * is_over)
         return climbs, memory
 
     def is_climbing(carry: tuple[_Climbs, _Memory]) -> Array:
         climbs, memory = carry
-        is_late = memory.num_steps >= max_calls // settings.GRACE
-        stragglers = settings.STRAGGLERS if may_stop is None else settings.GUIDED_STRAGGLERS
+        is_late = memory.num_steps >= max_calls // GRACE
+        stragglers = STRAGGLERS if may_stop is None else GUIDED_STRAGGLERS
         counts = points.shape[1], (~climbs.has_ended).sum()
         count, active = lax.psum(counts, axes) if axes else counts
         return (memory.num_steps < max_calls) & (active > is_late * (count // stragglers))
 
     def iterate_block(carry: tuple[_Climbs, _Memory]) -> tuple[_Climbs, _Memory]:
-        return lax.fori_loop(0, settings.CLIMB_BLOCK, lambda _, carry: iterate(carry), carry)
+        return lax.fori_loop(0, CLIMB_BLOCK, lambda _, carry: iterate(carry), carry)
 
-    steps, falls = (xp.zeros((settings.MEMORY, *points.shape), points.dtype) for _ in range(2))
+    steps, falls = (xp.zeros((MEMORY, *points.shape), points.dtype) for _ in range(2))
     memory = _Memory(np.int32(0), steps, falls, 0 * steps[:, 0])
     body = iterate_block if is_blocked else iterate
     climbs, memory = while_loop(is_climbing, body, (start, memory))
@@ -140,7 +150,7 @@ def _update(
     """Take in the values and gradients at `old.point + old.step`."""
     xp = namespace(value)
     promise, length = (old.gradient * old.step).sum(0), abs(old.step).max(0)
-    is_better = value > old.value + settings.TOLERANCE * promise
+    is_better = value > old.value + TOLERANCE * promise
     gradient = xp.where(xp.isfinite(gradient).all(0, keepdims=True), gradient, 0)
     point = old.point + old.step
 
@@ -153,16 +163,16 @@ def _update(
     # Without a direction from L-BFGS, stride out along the gradient, which may be huge.
     direction = xp.where(is_uphill[None], ascent, gradient)
     size = abs(direction).max(0)
-    longer = settings.STEP_GROWTH * length
-    reach = xp.where(length > 0, longer, settings.FIRST_STEP / len(point) ** 0.5)
+    longer = STEP_GROWTH * length
+    reach = xp.where(length > 0, longer, FIRST_STEP / len(point) ** 0.5)
     reach = xp.where(is_uphill, xp.minimum(size, xp.maximum(longer, 1)), reach)
     step = direction * (reach / xp.where(size > 0, size, 1))[None]
 
-    floor = settings.TOLERANCE + 2 * float(np.finfo(value.dtype).eps) * abs(old.value)
+    floor = TOLERANCE + 2 * float(np.finfo(value.dtype).eps) * abs(old.value)
     is_stalled = (promise <= floor) & (is_concave | ~is_better)
     stalls = xp.where(is_stalled | old.has_ended, old.stalls + 1, 0)
-    is_near = value > old.value - settings.FAR_FALL * promise
-    shrink = xp.where(is_near, *settings.BACKTRACKS).astype(value.dtype)
+    is_near = value > old.value - FAR_FALL * promise
+    shrink = xp.where(is_near, *BACKTRACKS).astype(value.dtype)
     climbs = jax.tree.map(
         lambda new, kept: xp.where(xp.broadcast_to(is_better, new.shape), new, kept),
         _Climbs(point, value, gradient, step, stalls),
@@ -177,10 +187,10 @@ def _ascent(memory: _Memory, step: Array, fall: Array, gradient: Array) -> tuple
     Optax's, under `vmap`, transposes the whole memory at every step and is three times as slow.
     """
     xp = namespace(gradient)
-    bend, newest = (step * fall).sum(0), memory.num_steps % settings.MEMORY
+    bend, newest = (step * fall).sum(0), memory.num_steps % MEMORY
     news = step, fall, xp.where(bend > 0, 1 / bend, 0)
     steps, falls, weights = (with_row(x, newest, y) for x, y in zip(memory[1:], news, strict=True))
-    slots = (newest - xp.arange(settings.MEMORY, dtype=np.int32)) % settings.MEMORY
+    slots = (newest - xp.arange(MEMORY, dtype=np.int32)) % MEMORY
 
     def backwards(direction: Array, slot: Array) -> tuple[Array, Array]:
         share = weights[slot] * (steps[slot] * direction).sum(0)

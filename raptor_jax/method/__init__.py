@@ -1,0 +1,1 @@
+"""The sampler as a state and a step, in pure JAX. `rounds.py` reads as the method."""

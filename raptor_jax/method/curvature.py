@@ -1,0 +1,147 @@
+"""A Gaussian for a peak, from the curvature at the scale of its own deviations.
+
+The Hessian at a point misreads flat tops, cusps and ridges. Here the density is probed one
+deviation either side of the peak, and the shape is turned and stretched until the gradients there
+are a standard normal's. For a Gaussian that is exact, and it needs only first derivatives.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from raptor_jax.base import streams
+from raptor_jax.base.backend import Array
+from raptor_jax.method.components import Shape
+from raptor_jax.method.density import Density, either
+from raptor_jax.method.persistence import DIP
+from raptor_jax.space.periodic import wrap
+
+_LIMITS = 1e3, 1e3, 1e2, 30, 10, 10, 4, 4, 2, 2, 1.5, 1.5  # of a pass's stretch: they bisect a wall
+_DAMPED_EVERY = 3  # a full correction oscillates on a quartic, so one in so many is halved
+_NEWTON_LENGTHS = 0, 1, 0.3, 0.03  # tried at once, as a line search would try them in turn
+_SETTLED = 0.25  # a pass that changes no log stretch and gains no more is the last: EM goes on
+_LEAST_EIGENVALUE = 1e-3  # of a correlation: below it, float32 gradients give only noise
+_LINE = 0.01, 0.03, 0.1, 0.2, 0.35, 0.5, 0.7, 0.9  # a narrow peak's valley lies close beside it
+_LEVEL = 0.01  # the most that Newton's step promises at a peak: on a bent ridge it never ends
+_CLOSE_UP = 0.1  # a ridge looks like a peak from one deviation, and level from this near
+_LEAST_CURVATURE = 0.1  # of an isolated peak, close up
+
+
+class Peak(NamedTuple):
+    shape: Shape
+    height: Array
+    is_isolated: Array
+    """Whether the density curves down from it in every direction, as on a ridge it does not."""
+
+    @classmethod
+    def none(cls, shape: Shape) -> "Peak":
+        return cls(shape, jnp.array(-np.inf, shape.centre.dtype), jnp.array(False))
+
+    @property
+    def log_mass(self) -> Array:
+        normal = self.shape.centre.shape[-1] / 2 * float(np.log(2 * np.pi))
+        return self.height + self.shape.log_volume + normal
+
+
+class _Pass(NamedTuple):
+    peak: Peak
+    gradient: Array
+    leads: Array
+    number: Array
+    num_settled: Array
+    calls: Array
+
+
+def measure(
+    density: Density, key: Array, shape: Shape, known: Peak, is_wanted: Array
+) -> tuple[Peak, Array]:
+    """The peak near `shape`'s centre, and the calls made. Newton's steps finish the climb.
+
+    Its height is minus infinity if no valley parts it from the `known` peak.
+    """
+    (d, rank), dtype = shape.directions.shape, density.dtype
+    # Without room for every direction, random signs give the scales, and lead to new directions.
+    signs = jnp.sign(streams.uniform(key, (d, rank), dtype) - 0.5)
+    limits, marks = jnp.asarray(_LIMITS, dtype), np.array(_LINE, dtype)[None]
+
+    def refine(state: _Pass) -> _Pass:
+        shape, is_last = state.peak.shape, state.num_settled > 0
+        basis, reach = shape.basis(state.leads), jnp.where(is_last, _CLOSE_UP, 1).astype(dtype)
+        axes = basis if rank == d else jnp.hstack([basis, signs])
+        newton = shape.stretched((shape.scales * state.gradient)[:, None], 1)
+        newton *= np.array(_NEWTON_LENGTHS, dtype)[None]
+        z, count = jnp.hstack([reach * axes, -reach * axes, newton]), axes.shape[1]
+        line = wrap((known.shape.centre - shape.centre)[:, None], density.periods) * marks
+        points = shape.centre[:, None] + jnp.hstack([shape.offsets(z), line])
+        units = jnp.broadcast_to(shape.scales[:, None] * shape.stretches.min(), points.shape)
+        values, gradients = density.slopes(points, units)
+
+        # At a wall of the support only the open side is heard. Between two, the axis shrinks.
+        pulls = shape.stretched(shape.scales[:, None] * gradients, 1)
+        is_open = (values[: 2 * count] > -np.inf).reshape(2, 1, count)
+        sides = (pulls[:, 2 * count, None] - pulls[:, : 2 * count]).reshape(d, 2, count)
+        sides = jnp.where(is_open, sides.swapaxes(0, 1), 0)
+        falls = (sides[0] - sides[1]) / (reach * jnp.maximum(is_open.sum(0, dtype), 1))
+        limit = limits[state.number]
+        falls = jnp.where(is_open.any(0), jnp.nan_to_num(falls), limit**2 * axes)
+
+        power = jnp.where((state.number + 1) % _DAMPED_EVERY == 0, -0.25, -0.5).astype(dtype)
+        curvature = basis.T @ falls[:, : basis.shape[1]]
+        if rank == d:
+            along = abs(jnp.diagonal(curvature))
+        else:
+            along = jnp.sqrt((falls[:, -rank:] ** 2).mean(1))
+            along = jnp.where(state.number < _DAMPED_EVERY - 1, along, 1)
+        gains = (along**power).clip(1 / limit, limit)
+        norms = jnp.sqrt(jnp.maximum(along, 1e-30) if rank == d else jnp.ones_like(curvature[0]))
+        scaled = (curvature + curvature.T) / 2 / norms[:, None] / norms[None]
+        scaled = jnp.fill_diagonal(scaled.clip(-1, 1), 1, inplace=False) if rank == d else scaled
+        eigenvalues, turn = jnp.linalg.eigh(scaled)
+        stretches = jnp.maximum(abs(eigenvalues), _LEAST_EIGENVALUE) ** power
+        stretches = jnp.where((rank == d) | (state.number >= _DAMPED_EVERY - 1), stretches, 1)
+        stretches = stretches.clip(1 / limit, limit)
+
+        best = 2 * count + values[2 * count : z.shape[1]].argmax()
+        is_slope = values[z.shape[1] :].min() > jnp.minimum(values[2 * count], known.height) - DIP
+        is_slope &= values[best] < known.height + DIP
+        new = shape.reshaped(z[:, best], gains, basis, (turn * stretches[None]) @ turn.T)
+        new = _within_periods(new._replace(centre=points[:, best]), density.periods)
+        change = jnp.maximum(abs(jnp.log(gains)).max(), abs(jnp.log(stretches)).max())
+        promise = (pulls[:, best] ** 2).sum() / 2
+        is_settled = (change < _SETTLED) & (values[best] - values[2 * count] < _SETTLED)
+        is_settled &= state.number >= (1 if rank == d else _DAMPED_EVERY)
+        flattest = jnp.diagonal(curvature).min() * eigenvalues[0]
+        is_isolated = (flattest > _LEAST_CURVATURE) & (promise < _LEVEL * flattest)
+        # So does a climb down a funnel's neck, which has no top.
+        is_slope |= (state.number == len(_LIMITS) - 2) & (values[best] - values[2 * count] > _LEVEL)
+        kept = either(is_last | ~new.is_sound, shape._replace(centre=new.centre), new)
+        return _Pass(
+            Peak(
+                kept,
+                jnp.where(is_slope, -np.inf, values[best]),
+                is_isolated & is_open.all() & ~is_slope,
+            ),
+            gradients[:, best],
+            (falls - axes)[:, -rank:] + (falls - axes)[:, rank : 2 * rank] if rank < d else signs,
+            state.number + 1,
+            state.num_settled
+            + 2 * is_slope.astype(np.int32)
+            + (is_last | is_settled | (state.number == len(_LIMITS) - 2)),
+            state.calls + len(values) * density.gradient_calls,
+        )
+
+    zero, none = jnp.zeros((), dtype), jnp.zeros((), np.int32)
+    start = _Pass(Peak.none(shape), 0 * shape.centre, signs, none, none + 2 * ~is_wanted, zero)
+    end = lax.while_loop(lambda state: state.num_settled < 2, refine, start)
+    return end.peak, end.calls
+
+
+def _within_periods(shape: Shape, periods: Array | None) -> Shape:
+    """Probes further than a quarter of a period would come round again."""
+    if periods is None:
+        return shape
+    factors = jnp.where(periods > 0, jnp.minimum(periods / (4 * shape.deviations), 1), 1)
+    centre = wrap(shape.centre[:, None], periods)[:, 0]
+    return shape._replace(centre=centre, scales=shape.scales * factors)

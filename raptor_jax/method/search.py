@@ -1,0 +1,248 @@
+"""The search for peaks: batches of climbs, until a long stretch of them finds nothing new."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Float
+
+from raptor_jax.base import streams
+from raptor_jax.base.backend import Array, finite_or_lowest, logsumexp, take
+from raptor_jax.method import climbing
+from raptor_jax.method.components import Components, Shape, log_mixture, over_slots
+from raptor_jax.method.curvature import Peak, measure
+from raptor_jax.method.density import GRADIENT_CALLS, Density, either
+from raptor_jax.method.starts import Probe, spread_starts, within_reach
+
+_LEAST_CLIMBS, _MOST_CLIMBS = 256, 16384  # the shortest stretch that ends it; the longest search
+_CLIMBS_PER_MODE = 1200  # that must find nothing: basins shrink with d, and modes come in company
+_COUNTED_MODES = 5  # beyond these, longer searches seldom find more
+_PATIENCE = 2  # a late find suggests a later one: wait this many times as long again
+_LATE = 0.25  # a find in this last share of the longest search means that it was cut short
+_NOTABLE = 9.0  # a peak this far below the heaviest, in log mass, does not prolong the search
+_HIDDEN_PER_AXIS = 0.25  # the log mass that skew or heavy tails may hide from a peak's Gaussian
+_SURPRISE = 1.0  # an end is new if it stands this far above every known peak's Gaussian
+_SAME = 1.0  # the squared distance, in deviations, within which two peaks are one
+_FEW_FLOATS = 64  # in a deviation: with fewer, a Gaussian is measured by the rounding
+_MOST_FAILURES = 6  # of ends that are measured in vain, in one batch
+_MOST_LOST = 64  # peaks that find no slot end the search: more could only be counted
+_UNSEEN = 4.0  # at a peak where log p / q is lower, a round's even points find its mass
+_RIDGE_SHARE = 4  # a ridge has endless tops, so they get one slot in so many
+_WIDEST = 30.0  # times a peak's size, for the candidates about it
+_LEVEL_ANGLE = 1.5  # a start that shifts all coordinates does so by a Cauchy draw, cut at 14 units
+
+
+class Lost(NamedTuple):
+    """The isolated peaks that found no slot: their count and log mass, and the last few of them."""
+
+    number: Array
+    log_mass: Array
+    points: Float[Array, "d n"]
+    heights: Float[Array, " n"]
+
+    def adding(self, peak: Peak) -> "Lost":
+        place, total = self.number % _MOST_LOST, jnp.logaddexp(self.log_mass, peak.log_mass)
+        points = self.points.at[:, place].set(peak.shape.centre)
+        return Lost(self.number + 1, total, points, self.heights.at[place].set(peak.height))
+
+
+class Findings(NamedTuple):
+    """How the search went, in the terms of `Search`."""
+
+    share_lost: Array
+    lost: Lost
+    is_exhausted: Array
+    is_blank: Array
+    num_climbs: Array
+    num_dry: Array
+    num_independent: Array
+
+
+class Search(NamedTuple):
+    """Attributes:
+    peaks: with a leading axis of slots. An unused one has the height minus infinity.
+    num_dry: the climbs since the last that found a mode.
+    num_independent: of those, the ones whose starts owed nothing to the user or the density.
+    """
+
+    peaks: Peak
+    lost: Lost
+    num_climbs: Array
+    num_dry: Array
+    num_independent: Array
+    calls: Array
+
+    @property
+    def log_masses(self) -> Float[Array, " K"]:
+        """Minus infinity for a peak that cannot matter."""
+        masses = self.peaks.log_mass
+        slack = _NOTABLE + _HIDDEN_PER_AXIS * self.peaks.shape.centre.shape[1]
+        return jnp.where(masses > masses.max() - slack, masses, -np.inf)
+
+    @property
+    def num_modes(self) -> Array:
+        masses = self.peaks.log_mass
+        return (masses > masses.max() - _NOTABLE).sum(dtype=np.int32)
+
+    @property
+    def share_lost(self) -> Array:
+        total = jnp.logaddexp(self.lost.log_mass, logsumexp(self.peaks.log_mass))
+        return jnp.nan_to_num(jnp.exp(self.lost.log_mass - total))
+
+
+def search(density: Density, key: Array, probe: Probe) -> tuple[Shape, Array, Findings, Array]:
+    """The peaks' shapes and log masses, how it went, and the calls made."""
+    sizes, dtype = density.sizes, density.dtype
+    given = jnp.hstack([density.hints.starts, probe.points[:, : sizes.climbs // 8]])
+    place, most = np.arange(sizes.climbs, dtype=np.int32), _MOST_CLIMBS * max(sizes.effort, 1 / 16)
+    num_steps = round(min((60 + 4 * sizes.dimension) * min(sizes.effort, 1) ** 0.5, 400))
+
+    def batch(found: Search) -> Search:
+        keys = streams.split(streams.fold(key, found.num_climbs), 2)
+        starts, index = _starts(density, keys[0], found), found.num_climbs + place[::-1]
+        is_given = index < given.shape[1]
+        starts = jnp.where(is_given[None], given[:, index % given.shape[1]], starts)
+        # Once a peak is known, its scales serve better than the hints'.
+        heaviest = take(found.peaks, found.peaks.log_mass.argmax())
+        scales = jnp.where(heaviest.is_isolated, heaviest.shape.deviations, density.units)
+        scales = scales * jnp.exp(jnp.log(density.units / scales).mean())
+        each = jnp.broadcast_to(scales[:, None], starts.shape)
+        ends, steps = climbing.climb(density.slopes, starts, each, 0 * each, num_steps)
+        calls = steps.astype(dtype) * (sizes.climbs * density.gradient_calls) + sizes.candidates
+        found, is_wet = _record(density, keys[1], found, ends, scales)
+        num_plain = (~is_given & (place < sizes.climbs // 2)).sum(dtype=np.int32)
+        return found._replace(
+            num_climbs=found.num_climbs + sizes.climbs,
+            num_dry=jnp.where(is_wet, 0, found.num_dry + (~is_given).sum(dtype=np.int32)),
+            num_independent=jnp.where(is_wet, 0, found.num_independent + num_plain),
+            calls=found.calls + calls,
+        )
+
+    def goes_on(found: Search) -> Array:
+        is_short = is_promising(density, found) & (found.num_climbs < most + given.shape[1])
+        return (is_short & ~probe.is_blank & (found.lost.number < _MOST_LOST)) | (
+            found.num_climbs < given.shape[1]
+        )
+
+    shape = Shape.upright(jnp.asarray(density.hints.centre), density.units, sizes.rank)
+    nothing, none = jnp.array(-np.inf, dtype), jnp.zeros((), np.int32)
+    peaks = take(jax.tree.map(lambda x: x[None], Peak.none(shape)), np.zeros(sizes.slots, int))
+    places = jnp.zeros((sizes.dimension, _MOST_LOST), dtype)
+    lost = Lost(none, nothing, places, places[0] + nothing)
+    end = lax.while_loop(goes_on, batch, Search(peaks, lost, none, none, none, probe.calls))
+    is_cut = is_promising(density, end) & (end.num_dry < _LATE * end.num_climbs) & ~probe.is_blank
+    findings = Findings(end.share_lost, end.lost, is_cut, probe.is_blank, *end[2:5])
+    return end.peaks.shape, end.log_masses, findings, end.calls
+
+
+def reviewed(
+    density: Density, findings: Findings, has_layer: Array, q: Components, log_z: Array
+) -> Findings:
+    """A lost peak that q has come to cover is a ripple of some mode, and no loss."""
+    lost = findings.lost
+    log_q = log_mixture(density, lost.points, q.shapes, jnp.log(q.shares))[0]
+    is_seen = (lost.heights > -np.inf) & (lost.heights - log_q - log_z < _UNSEEN) & ~has_layer
+    share = 1 - is_seen.sum(dtype=log_q.dtype) / lost.number.clip(1, _MOST_LOST)
+    return findings._replace(
+        share_lost=findings.share_lost * share, is_exhausted=findings.is_exhausted & (share > 0)
+    )
+
+
+def is_promising(density: Density, found: Search) -> Array:
+    """Whether more climbs are called for. A dear density gets fewer, unless its modes are many."""
+    sizes, num_modes = density.sizes, found.num_modes.clip(1, _COUNTED_MODES)
+    each = min(8 * sizes.dimension**2, _CLIMBS_PER_MODE)
+    wanted = jnp.maximum(each * (num_modes - 0.5), _LEAST_CLIMBS)
+    wanted *= jnp.where(num_modes < _COUNTED_MODES, sizes.cheapness, 1)
+    lateness = _PATIENCE * (found.num_climbs - found.num_dry - sizes.climbs)
+    least = _LEAST_CLIMBS * sizes.cheapness * GRADIENT_CALLS / density.gradient_calls
+    return found.num_dry < jnp.maximum(sizes.effort * jnp.maximum(wanted, lateness), least)
+
+
+def _expected(density: Density, peaks: Peak, points: Array) -> Float[Array, "K n"]:
+    """The height of each peak's Gaussian."""
+
+    def height(peak: Peak) -> Array:
+        return peak.height - peak.shape.squares(points, density.periods) / 2
+
+    empty = jnp.full((len(peaks.height), points.shape[1]), -np.inf, points.dtype)
+    return over_slots(density, peaks.height > -np.inf, height, (peaks,), empty)
+
+
+def _starts(density: Density, key: Array, found: Search) -> Float[Array, "d climbs"]:
+    """Half from all over, and half from where the known peaks suggest another."""
+    (d, count), keys = (density.sizes.dimension, density.sizes.climbs), streams.split(key, 3)
+    plain, width = within_reach(density, spread_starts(density, keys[0], count)), count // 4
+    uniforms = streams.uniform(keys[1], (3, width), density.dtype)
+    masses = found.peaks.log_mass
+    counts = jnp.cumsum(masses > masses.max() - _NOTABLE, dtype=np.int32)
+    shape = take(found.peaks.shape, (counts <= uniforms[0, 0] * counts[-1]).sum())
+
+    # On each of some spheres about a peak, the point where the density has fallen least.
+    z = streams.normal(keys[2], (d, density.sizes.candidates // width, width), density.dtype)
+    z *= _WIDEST ** (uniforms[1:2] ** 2)[None] * d**0.5 / jnp.linalg.norm(z, axis=0, keepdims=True)
+    candidates = (shape.centre[:, None] + shape.offsets(z.reshape(d, -1))).reshape(z.shape)
+    values = finite_or_lowest(density.values(candidates.reshape(d, -1))[0]).reshape(-1, width)
+    screened = jnp.take_along_axis(candidates, values.argmax(0)[None, None], 1)[:, 0]
+
+    # Signs and levels make many of the modes that real models have.
+    centre, units = density.hints.centre[:, None], density.units[:, None]
+    level = units * jnp.tan(_LEVEL_ANGLE * (2 * uniforms[2:] - 1))
+    is_mirrored = np.arange(width)[None] % 2 == 0
+    coherent = jnp.where(is_mirrored, 2 * centre - candidates[:, 0], candidates[:, 0] + level)
+    guided = jnp.hstack([plain[:, ::2], within_reach(density, jnp.hstack([screened, coherent]))])
+    return jnp.where(counts[-1] > 0, guided, plain)
+
+
+def _record(
+    density: Density, key: Array, found: Search, ends: climbing.Ends, scales: Array
+) -> tuple[Search, Array]:
+    """Measure the ends that no peak explains. Also says if one was a new mode."""
+    sizes, periods = density.sizes, density.periods
+
+    def add(carry: tuple) -> tuple:
+        found, is_tried, num_failures, is_wet, _ = carry
+        expected = _expected(density, found.peaks, ends.points)
+        is_waiting = ~is_tried & (ends.values > expected.max(0) + _SURPRISE)
+        # The highest may all lie on one ridge, so every other failure turns to the least expected.
+        surprises = (ends.values - expected.max(0)).clip(max=np.finfo(scales.dtype).max)
+        merits = jnp.where(num_failures % 2 == 0, ends.values, surprises * ends.is_converged)
+        end = jnp.where(is_waiting, merits, -np.inf).argmax()
+        first = Shape.upright(ends.points[:, end], scales / 10, sizes.rank)
+        peaks, nearest = found.peaks, take(found.peaks, expected[:, end].argmax())
+        peak, calls = measure(density, key, first, nearest, is_waiting.any())
+        is_used, masses = peaks.height > -np.inf, peaks.log_mass
+        is_new = jnp.isfinite(peak.log_mass)
+        is_new &= ~(is_used & (peak.shape.squares(peaks.shape.centre.T, periods) < _SAME)).any()
+        # Far down a funnel's neck, rounding puts the leaves on their mean, at any height.
+        floats = peak.shape.conditional_deviations / (
+            np.finfo(scales.dtype).eps * abs(peak.shape.centre)
+        )
+        is_new &= peak.is_isolated | (floats > _FEW_FLOATS).all()
+        has_room = (is_used & ~peaks.is_isolated).sum() * _RIDGE_SHARE < sizes.slots
+        slot = jnp.where(
+            has_room | peak.is_isolated,
+            masses,
+            jnp.where(is_used & ~peaks.is_isolated, masses, np.inf),
+        ).argmin()
+        is_kept = is_new & (peak.log_mass > masses[slot])
+        left = take(peaks, slot)
+        left, taken = either(is_kept, (left, peak), (peak, left))
+        is_lost = is_new & left.is_isolated & (left.log_mass > masses.max() - _NOTABLE)
+        lost = either(is_lost, found.lost.adding(left), found.lost)
+        peaks = jax.tree.map(lambda all_, one: all_.at[slot].set(one), peaks, taken)
+        is_mode = is_kept & peak.is_isolated & (peak.log_mass > masses.max() - _NOTABLE)
+        is_tried |= (
+            ends.values < peak.height - peak.shape.squares(ends.points, periods) / 2 + _SURPRISE
+        )
+        is_tried |= np.arange(len(is_tried)) == end
+        found = found._replace(peaks=peaks, lost=lost, calls=found.calls + calls)
+        is_failure = ~is_mode & ~(is_kept & ~is_used[slot])
+        goes_on = is_waiting.any() & (num_failures + is_failure < _MOST_FAILURES)
+        return found, is_tried, num_failures + is_failure, is_wet | is_mode, goes_on
+
+    start = found, ends.values == -np.inf, np.int32(0), jnp.array(False), jnp.array(True)
+    found, _, _, is_wet, _ = lax.while_loop(lambda carry: carry[-1], add, start)
+    return found, is_wet
