@@ -2,7 +2,6 @@
 
 Each data set is ten noisy readings of s theta, where theta ~ N(m, 4 I) has three coordinates and
 the sign s is unknown. The posterior is exactly two Gaussians, whose weights depend on the data.
-A method's name says if it has a warm start and a `jax.jit`, and if it returns the evidence too.
 """
 
 import warnings
@@ -55,15 +54,12 @@ def measure(method: str, count: int) -> Row:
     data, upper = simulate(count), np.full(3, 8.0)
 
     options = {"bounds": (-upper, upper), "progress": False, **OPTIONS}
-    if method.startswith("warm"):
-        options["warm_start"] = rj.sample(0, logdensity_fn, args=(data[0],), **options)
 
-    def fit(key: jax.Array, readings: jax.Array) -> tuple:
-        result = rj.sample(key, logdensity_fn, args=(readings,), **options)
-        return result.draws, result.log_evidence() if method.endswith("evidence") else None
+    def fit(key: jax.Array, readings: jax.Array) -> jax.Array:
+        return rj.sample(key, logdensity_fn, args=(readings,), **options).draws
 
-    def loop(keys: jax.Array, data: np.ndarray) -> tuple:
-        return [fit(key, readings)[0] for key, readings in zip(keys, data, strict=True)], None
+    def loop(keys: jax.Array, data: np.ndarray) -> list:
+        return [fit(key, readings) for key, readings in zip(keys, data, strict=True)]
 
     if method == "side_by_side":  # as on an accelerator
         traced.is_on_cpu = lambda: False
@@ -71,10 +67,9 @@ def measure(method: str, count: int) -> Row:
     fit_all = loop if method == "loop" else jax.jit(jax.vmap(fit)) if is_jitted else jax.vmap(fit)
     first_keys, keys = jax.random.split(jax.random.key(0), (2, count))
     cold = timed(fit_all, first_keys, data)[1]
-    (draws, evidence), warm = timed(fit_all, keys, data)
+    draws, warm = timed(fit_all, keys, data)
     each = [errors(pooled(one), data[i]) for i, one in enumerate(jax.device_get(draws))]
     found = {f"{name}_errors": [error[name] for error in each] for name in ("weight", "mean")}
-    found["doubted"] = evidence and int(np.isinf(evidence.error).sum())
     if method == "side_by_side":
         memory = fit_all.lower(keys, data).compile().memory_analysis()
         found["megabytes"] = (memory.temp_size_in_bytes + memory.output_size_in_bytes) / count / 1e6
@@ -85,8 +80,7 @@ def main(argv: list[str] | None = None) -> None:
     parser = parser_for("batching", __doc__)
     parser.add_argument("--count", type=int, default=256, help="the number of data sets")
     parser.add_argument("--precision", choices=["float32", "float64"], default="float64")
-    methods = ["loop", "vmap", "jit_vmap", "warm_vmap", "warm_jit_vmap"]
-    methods += ["warm_vmap_evidence", "warm_jit_vmap_evidence", "side_by_side"]
+    methods = ["loop", "vmap", "jit_vmap", "side_by_side"]
     parser.add_argument("--methods", nargs="+", choices=methods, default=methods[:-1])
     options = parser.parse_args(argv)
     shared = {"count": options.count, "precision": options.precision}
@@ -100,7 +94,7 @@ def main(argv: list[str] | None = None) -> None:
         "cold, over the loop's",
         "warm, likewise",
     ]
-    header += ["weight error", "worst", "mean error", "worst", "doubted", "MB a fit", "peak MB"]
+    header += ["weight error", "worst", "mean error", "worst", "MB a fit", "peak MB"]
     lines = (
         [
             *(row[name] for name in ("method", "cold", "warm")),
@@ -109,7 +103,6 @@ def main(argv: list[str] | None = None) -> None:
             row["warm"] / rows[0].get("warm", np.nan),
             *(reduce(row["weight_errors"]) for reduce in (np.mean, np.max)),
             *(reduce(row["mean_errors"]) for reduce in (measures.root_mean_square, np.max)),
-            row["doubted"],
             row.get("megabytes"),
             row["peak"],
         ]

@@ -164,7 +164,7 @@ def radii(normals: Array, dimension: int) -> Array:
     return jnp.exp(total)
 
 
-def _fold_slots(
+def fold_slots(
     density: Density, is_used: Array, function: Callable[..., T], rows: Tree, carry: T
 ) -> T:
     """Applies `function(first slot, some rows, carry)` up to the last slot that is used."""
@@ -187,7 +187,7 @@ def over_slots(
         write = functools.partial(lax.dynamic_update_slice_in_dim, start_index=first, axis=0)
         return jax.tree.map(write, outputs, jax.vmap(function)(*part))
 
-    return _fold_slots(density, is_used, fill, rows, outputs)
+    return fold_slots(density, is_used, fill, rows, outputs)
 
 
 def log_terms(density: Density, q: Components, y: Float[Array, "d n"]) -> Float[Array, "K n"]:
@@ -217,7 +217,7 @@ def log_mixture(
     lowest = jnp.full(y.shape[1], -np.inf, y.dtype)
     rows = shapes, log_weights, jnp.zeros_like(log_weights) if votes is None else votes
     start = lowest, lowest, jnp.zeros(y.shape[1], np.int32)
-    return _fold_slots(density, log_weights > -np.inf, add, rows, start)[::2]
+    return fold_slots(density, log_weights > -np.inf, add, rows, start)[::2]
 
 
 def log_claims(density: Density, y: Array, q: Components, logs: Array) -> Float[Array, " K"]:
@@ -240,7 +240,7 @@ def score(density: Density, q: Components, y: Array, terms: Array) -> Float[Arra
     def add(_: Array, part: Tree, total: Array) -> Array:
         return total + jax.vmap(own)(*part).sum(0)
 
-    return _fold_slots(density, q.weights > 0, add, (q.shapes, softmax(terms)), jnp.zeros_like(y))
+    return fold_slots(density, q.weights > 0, add, (q.shapes, softmax(terms)), jnp.zeros_like(y))
 
 
 class Frames(NamedTuple):

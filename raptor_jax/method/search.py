@@ -9,19 +9,25 @@ from jax import lax
 from jaxtyping import Float
 
 from raptor_jax.base import streams
-from raptor_jax.base.backend import Array, finite_or_lowest, logsumexp, take
+from raptor_jax.base.backend import Array, logsumexp, take
 from raptor_jax.method import climbing
 from raptor_jax.method.components import Components, Shape, log_mixture, over_slots
 from raptor_jax.method.curvature import Peak, measure
 from raptor_jax.method.density import GRADIENT_CALLS, Density, either
-from raptor_jax.method.starts import Probe, spread_starts, within_reach
+from raptor_jax.method.screening import (
+    NOTABLE,
+    next_starts,
+    num_plain_starts,
+    screening_calls,
+)
+from raptor_jax.method.sizes import FEW_AXES
+from raptor_jax.method.starts import Probe
 
 _LEAST_CLIMBS, _MOST_CLIMBS = 256, 16384  # the shortest stretch that ends it; the longest search
 _CLIMBS_PER_MODE = 1200  # that must find nothing: basins shrink with d, and modes come in company
 _COUNTED_MODES = 5  # beyond these, longer searches seldom find more
 _PATIENCE = 2  # a late find suggests a later one: wait this many times as long again
 _LATE = 0.25  # a find in this last share of the longest search means that it was cut short
-_NOTABLE = 9.0  # a peak this far below the heaviest, in log mass, does not prolong the search
 _HIDDEN_PER_AXIS = 0.25  # the log mass that skew or heavy tails may hide from a peak's Gaussian
 _SURPRISE = 1.0  # an end is new if it stands this far above every known peak's Gaussian
 _SAME = 1.0  # the squared distance, in deviations, within which two peaks are one
@@ -30,8 +36,6 @@ _MOST_FAILURES = 6  # of ends that are measured in vain, in one batch
 _MOST_LOST = 64  # peaks that find no slot end the search: more could only be counted
 _UNSEEN = 4.0  # at a peak where log p / q is lower, a round's even points find its mass
 _RIDGE_SHARE = 4  # a ridge has endless tops, so they get one slot in so many
-_WIDEST = 30.0  # times a peak's size, for the candidates about it
-_LEVEL_ANGLE = 1.5  # a start that shifts all coordinates does so by a Cauchy draw, cut at 14 units
 
 
 class Lost(NamedTuple):
@@ -78,13 +82,13 @@ class Search(NamedTuple):
     def log_masses(self) -> Float[Array, " K"]:
         """Minus infinity for a peak that cannot matter."""
         masses = self.peaks.log_mass
-        slack = _NOTABLE + _HIDDEN_PER_AXIS * self.peaks.shape.centre.shape[1]
+        slack = NOTABLE + _HIDDEN_PER_AXIS * self.peaks.shape.centre.shape[1]
         return jnp.where(masses > masses.max() - slack, masses, -np.inf)
 
     @property
     def num_modes(self) -> Array:
         masses = self.peaks.log_mass
-        return (masses > masses.max() - _NOTABLE).sum(dtype=np.int32)
+        return (masses > masses.max() - NOTABLE).sum(dtype=np.int32)
 
     @property
     def share_lost(self) -> Array:
@@ -101,18 +105,19 @@ def search(density: Density, key: Array, probe: Probe) -> tuple[Shape, Array, Fi
 
     def batch(found: Search) -> Search:
         keys = streams.split(streams.fold(key, found.num_climbs), 2)
-        starts, index = _starts(density, keys[0], found), found.num_climbs + place[::-1]
+        starts, index = next_starts(density, keys[0], found.peaks), found.num_climbs + place[::-1]
         is_given = index < given.shape[1]
         starts = jnp.where(is_given[None], given[:, index % given.shape[1]], starts)
         # Once a peak is known, its scales serve better than the hints'.
         heaviest = take(found.peaks, found.peaks.log_mass.argmax())
         scales = jnp.where(heaviest.is_isolated, heaviest.shape.deviations, density.units)
-        scales = scales * jnp.exp(jnp.log(density.units / scales).mean())
         each = jnp.broadcast_to(scales[:, None], starts.shape)
         ends, steps = climbing.climb(density.slopes, starts, each, 0 * each, num_steps)
-        calls = steps.astype(dtype) * (sizes.climbs * density.gradient_calls) + sizes.candidates
+        calls = steps.astype(dtype) * (sizes.climbs * density.gradient_calls) + screening_calls(
+            density
+        )
         found, is_wet = _record(density, keys[1], found, ends, scales)
-        num_plain = (~is_given & (place < sizes.climbs // 2)).sum(dtype=np.int32)
+        num_plain = (~is_given & (place < num_plain_starts(sizes))).sum(dtype=np.int32)
         return found._replace(
             num_climbs=found.num_climbs + sizes.climbs,
             num_dry=jnp.where(is_wet, 0, found.num_dry + (~is_given).sum(dtype=np.int32)),
@@ -153,7 +158,7 @@ def reviewed(
 def is_promising(density: Density, found: Search) -> Array:
     """Whether more climbs are called for. A dear density gets fewer, unless its modes are many."""
     sizes, num_modes = density.sizes, found.num_modes.clip(1, _COUNTED_MODES)
-    each = min(8 * sizes.dimension**2, _CLIMBS_PER_MODE)
+    each = 8 * sizes.dimension**2 if sizes.dimension <= FEW_AXES else _CLIMBS_PER_MODE
     wanted = jnp.maximum(each * (num_modes - 0.5), _LEAST_CLIMBS)
     wanted *= jnp.where(num_modes < _COUNTED_MODES, sizes.cheapness, 1)
     lateness = _PATIENCE * (found.num_climbs - found.num_dry - sizes.climbs)
@@ -171,31 +176,6 @@ def _expected(density: Density, peaks: Peak, points: Array) -> Float[Array, "K n
     return over_slots(density, peaks.height > -np.inf, height, (peaks,), empty)
 
 
-def _starts(density: Density, key: Array, found: Search) -> Float[Array, "d climbs"]:
-    """Half from all over, and half from where the known peaks suggest another."""
-    (d, count), keys = (density.sizes.dimension, density.sizes.climbs), streams.split(key, 3)
-    plain, width = within_reach(density, spread_starts(density, keys[0], count)), count // 4
-    uniforms = streams.uniform(keys[1], (3, width), density.dtype)
-    masses = found.peaks.log_mass
-    counts = jnp.cumsum(masses > masses.max() - _NOTABLE, dtype=np.int32)
-    shape = take(found.peaks.shape, (counts <= uniforms[0, 0] * counts[-1]).sum())
-
-    # On each of some spheres about a peak, the point where the density has fallen least.
-    z = streams.normal(keys[2], (d, density.sizes.candidates // width, width), density.dtype)
-    z *= _WIDEST ** (uniforms[1:2] ** 2)[None] * d**0.5 / jnp.linalg.norm(z, axis=0, keepdims=True)
-    candidates = (shape.centre[:, None] + shape.offsets(z.reshape(d, -1))).reshape(z.shape)
-    values = finite_or_lowest(density.values(candidates.reshape(d, -1))[0]).reshape(-1, width)
-    screened = jnp.take_along_axis(candidates, values.argmax(0)[None, None], 1)[:, 0]
-
-    # Signs and levels make many of the modes that real models have.
-    centre, units = density.hints.centre[:, None], density.units[:, None]
-    level = units * jnp.tan(_LEVEL_ANGLE * (2 * uniforms[2:] - 1))
-    is_mirrored = np.arange(width)[None] % 2 == 0
-    coherent = jnp.where(is_mirrored, 2 * centre - candidates[:, 0], candidates[:, 0] + level)
-    guided = jnp.hstack([plain[:, ::2], within_reach(density, jnp.hstack([screened, coherent]))])
-    return jnp.where(counts[-1] > 0, guided, plain)
-
-
 def _record(
     density: Density, key: Array, found: Search, ends: climbing.Ends, scales: Array
 ) -> tuple[Search, Array]:
@@ -210,7 +190,7 @@ def _record(
         surprises = (ends.values - expected.max(0)).clip(max=np.finfo(scales.dtype).max)
         merits = jnp.where(num_failures % 2 == 0, ends.values, surprises * ends.is_converged)
         end = jnp.where(is_waiting, merits, -np.inf).argmax()
-        first = Shape.upright(ends.points[:, end], scales / 10, sizes.rank)
+        first = Shape.upright(ends.points[:, end], scales / 3, sizes.rank)
         peaks, nearest = found.peaks, take(found.peaks, expected[:, end].argmax())
         peak, calls = measure(density, key, first, nearest, is_waiting.any())
         is_used, masses = peaks.height > -np.inf, peaks.log_mass
@@ -230,10 +210,10 @@ def _record(
         is_kept = is_new & (peak.log_mass > masses[slot])
         left = take(peaks, slot)
         left, taken = either(is_kept, (left, peak), (peak, left))
-        is_lost = is_new & left.is_isolated & (left.log_mass > masses.max() - _NOTABLE)
+        is_lost = is_new & left.is_isolated & (left.log_mass > masses.max() - NOTABLE)
         lost = either(is_lost, found.lost.adding(left), found.lost)
         peaks = jax.tree.map(lambda all_, one: all_.at[slot].set(one), peaks, taken)
-        is_mode = is_kept & peak.is_isolated & (peak.log_mass > masses.max() - _NOTABLE)
+        is_mode = is_kept & peak.is_isolated & (peak.log_mass > masses.max() - NOTABLE)
         is_tried |= (
             ends.values < peak.height - peak.shape.squares(ends.points, periods) / 2 + _SURPRISE
         )

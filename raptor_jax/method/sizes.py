@@ -4,6 +4,7 @@ import math
 from typing import NamedTuple
 
 BLOCK = 16  # points that come from one component: they share the lookup of its directions
+FEW_AXES = 4  # in so few dimensions, few basins are small, and plain starts find them sooner
 _DENSE, _RANK = 128, 32  # above this, a round has too few points to fit every direction
 _CHEAP = 4e3  # operations, or about a microsecond: below it a call costs less than its bookkeeping
 _PRICE_PER_AXIS = 20  # the sampler's own work on each coordinate
@@ -65,7 +66,10 @@ class Sizes(NamedTuple):
         most = _MOST_NUMBERS // dimension
         points = min((2**15 if is_wide else 2**12) * scale * min(max(effort, 1), 4), most)
         climbs = _power_of_two(max(min((4096 if is_wide else 128) * scale, most / 16), 16))
-        draws = min(num_chains * num_draws * min(effort, 1), 2**17)
+        # Only in a few dimensions is a narrow mode hit by chance.
+        draws = min(
+            num_chains * num_draws * min(effort, 1), 2**17 if dimension <= FEW_AXES else 2**12
+        )
         return cls(
             dimension=dimension,
             rank=dimension if dimension <= _DENSE else _RANK,
