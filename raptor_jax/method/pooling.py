@@ -105,6 +105,8 @@ def scattered(
     logs = finite_or_lowest(pool.log_weights - log_mixture(density, y, q.shapes, log_shares)[0])
     boosts = jnp.where(is_frozen, 0, finite_or_lowest(log_shares - log_claims(density, y, q, logs)))
     chances = softmax(logs + log_mixture(density, y, q.shapes, log_shares + boosts)[0])
+    # Chains may stay long in a hole, so no one point's chance weight must send many there.
+    chances = jnp.where(is_frozen, jnp.minimum(chances, 1 / (4 * count)), chances)
     offset, uniforms = streams.uniform(key, (2, count), density.dtype)
     # Neighbours may be laid end to end as one chain, so they must not be alike.
     marks = np.random.default_rng(0).permutation(count).astype(density.dtype) + offset[0]

@@ -11,7 +11,7 @@ from raptor_jax.method.density import Density
 from raptor_jax.method.growth import hole_costs, ratios_of
 from raptor_jax.method.pooling import Pool
 
-_LEAST_ROUNDS, _MOST_ROUNDS = 3, 32  # the first round's chains come from peaks and from afar
+_LEAST_ROUNDS, _MOST_ROUNDS = 3, 40  # the first round's chains come from peaks and from afar
 _SMOOTH = 0.005  # holes that cost less would get no component
 _SETTLED, _SETTLED_SHARE = 0.02, 0.1  # a smaller fall in the divergence is within a round's noise
 _FILLED_SHARE = 0.2  # and so is a smaller one in the cost of the holes
@@ -20,7 +20,13 @@ _DRIFT = (
     0.3  # deviations of the log density: chains whose mean moves more have not reached the mass
 )
 _PATIENCE = 2, 8  # rounds that may gain nothing, with shallow holes and with deep: those show late
+_FRESH = 4.0  # times the least cost of the holes: a round with more has just met a new one
+_MOST_THAWS = 3  # a long curved tail always has a deeper hole, and is left to the chains
 _SHALLOW = 0.05  # the cost of such holes
+
+
+def _most_rounds(density: Density) -> float:
+    return _MOST_ROUNDS * min(max(density.sizes.effort, 0.5), 2)
 
 
 class Progress(NamedTuple):
@@ -35,6 +41,7 @@ class Progress(NamedTuple):
     number: Array
     num_stalls: Array
     num_components: Array
+    num_thaws: Array
     is_drifting: Array
     is_frozen: Array
     cost: Array
@@ -45,13 +52,21 @@ class Progress(NamedTuple):
     @classmethod
     def start(cls, dtype: np.dtype) -> "Progress":
         none = jnp.zeros((), np.int32)
-        return cls(none, none, none, none > 0, none > 0, *[jnp.full((), np.inf, dtype)] * 4)
+        return cls(none, none, none, none, none > 0, none > 0, *[jnp.full((), np.inf, dtype)] * 4)
 
     def afresh(self) -> "Progress":
         return Progress.start(self.cost.dtype)._replace(number=self.number)
 
+    def may_thaw(self, density: Density) -> Array:
+        return (self.num_thaws < _MOST_THAWS) & (self.number + _PATIENCE[0] < _most_rounds(density))
+
+    def thawed(self) -> "Progress":
+        """For more rounds, since the draws have shown a hole that the last ones missed."""
+        afresh = self.afresh()._replace(num_thaws=self.num_thaws + 1, height=self.height)
+        return afresh._replace(num_components=self.num_components)
+
     def after(self, density: Density, q: Components, pool: Pool, is_blank: Array) -> "Progress":
-        weights, sizes = jnp.exp(pool.log_weights), density.sizes
+        weights = jnp.exp(pool.log_weights)
         both = jnp.where(weights[None] > 0, jnp.stack([pool.log_ratios, pool.points.height]), 0)
         means = both @ weights
         (roughness, variance), height = (both - means[:, None]) ** 2 @ weights, means[1]
@@ -66,8 +81,8 @@ class Progress(NamedTuple):
         is_frozen = ((holes < _SMOOTH) & ~is_drifting) | (
             num_stalls >= jnp.where(holes < _SHALLOW, *_PATIENCE)
         )
-        is_frozen &= number >= _LEAST_ROUNDS
-        is_frozen |= number >= _MOST_ROUNDS * min(max(sizes.effort, 0.5), 2)
+        is_frozen &= (number >= _LEAST_ROUNDS) & (holes < _FRESH * self.holes + _SHALLOW)
+        is_frozen |= number >= _most_rounds(density)
         is_frozen |= is_blank | ~(weights.sum() > 0)
         # The figures of chains that are still on their way are no mark to beat.
         least = jnp.where(is_drifting, np.inf, jnp.stack([self.roughness, self.holes]))
@@ -75,6 +90,7 @@ class Progress(NamedTuple):
             number=number,
             num_stalls=num_stalls,
             num_components=jnp.maximum(count, self.num_components),
+            num_thaws=self.num_thaws,
             is_drifting=is_drifting,
             is_frozen=is_frozen,
             cost=weights @ ratios_of(pool),

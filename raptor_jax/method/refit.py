@@ -34,7 +34,6 @@ from raptor_jax.method.pooling import Pool
 
 _EM_STEPS = 2  # in a round: new points help more than further steps on the same ones
 _LEAST_VARIANCE = 0.01  # of the last: one step must not collapse a component onto a few points
-_HEAVY, _REACH = 0.25, 3.0  # a lighter one sees only so many deviations beyond a Gaussian's squares
 _PRIOR_DRAWS = 4.0  # a component's last shape counts as so many draws
 _DOUBT = 1.25  # times the noise, which is itself an estimate: chance must seldom pass for a change
 
@@ -57,8 +56,6 @@ def refit(
     even, held = jnp.split(signs, [sizes.points])
     signs = jnp.append(even, jnp.resize(held, y.shape[1] - sizes.points))
 
-    reach = len(y) + _REACH * math.sqrt(2 * len(y)) + _REACH
-
     def em_step(_: Array, old: tuple[Array, Shape]) -> tuple[Array, Shape]:
         log_weights, shapes = jnp.log(old[0]), old[1]
         logs = pool.log_weights - log_mixture(density, y, shapes, log_weights)[0]
@@ -67,12 +64,7 @@ def refit(
             z = shape.whitened(y, density.periods)
             squares = (z**2).sum(0)
             own = finite_or_lowest(logs + log_standard(squares, len(y)))
-            # What no component covers well falls to the widest, and would draw it across valleys.
-            is_near = (squares < reach) | (log_weight > math.log(_HEAVY))
-            weights = normalize(
-                softmax(jnp.where(is_near, own, -np.inf))
-                / (freedom(len(y)) + jnp.nan_to_num(squares))
-            )
+            weights = normalize(softmax(own) / (freedom(len(y)) + jnp.nan_to_num(squares)))
             new = _fitted(
                 density, shape, jnp.where(weights[None] > 0, z, 0), weights, signs, leads, is_leaf
             )

@@ -85,7 +85,7 @@ def init(density: Density, key: Array) -> State:
 
 
 def step(density: Density, state: State) -> tuple[State, Sample]:
-    """One round, and a block of draws. As many of those count as `num_drawn` has grown."""
+    """One round, and a block of draws, which fills the rows from the old `num_drawn` to the new."""
     keys, is_frozen = streams.split(state.key, 5), state.progress.is_frozen
     given = density, state.layer, state.q, state.partition.votes
 
@@ -161,16 +161,23 @@ def _freeze(density: Density, state: State, pool: Pool) -> State:
 def _draw(
     density: Density, key: Array, state: State, block: Sample, even: Sample, curve: Array
 ) -> tuple[State, Sample]:
-    """If the points show a hole, chains take over from them."""
+    """If the points show a hole, q thaws, with chains in it. Failing that, chains take over."""
     is_resampled = state.stride == 0
     drawn, length, has_hole = drawing.resampled(density, key, even, curve, state.progress.cost)
     calls = calls_per_move(density, state.layer, state.q, state.chains.steps)
     stride = drawing.next_stride(density, block, state.stride, calls)
     length = jnp.where(is_resampled, length, jnp.where(state.num_drawn < 0, 1, density.sizes.block))
-    points = either(is_resampled, jax.tree.map(lambda x: x[0], drawn.points), state.chains.points)
-    state = state._replace(
-        chains=state.chains._replace(points=points),
+    onward = state._replace(
         stride=jnp.where(is_resampled, NUM_MOVES * has_hole, stride).astype(np.int32),
         num_drawn=state.num_drawn + length,
     )
-    return state, either(is_resampled, drawn, block)
+    first = jax.tree.map(lambda rows: rows[0], drawn)
+    thawed = state._replace(
+        chains=Chains(first.points, first.labels, state.chains.steps),
+        progress=state.progress.thawed(),
+        stride=jnp.int32(NUM_MOVES - 1),
+        num_drawn=jnp.int32(0),
+        log_ratios=jnp.full_like(state.log_ratios, np.nan),
+    )
+    is_thawed = is_resampled & has_hole & state.progress.may_thaw(density)
+    return either(is_thawed, thawed, onward), either(is_resampled, drawn, block)

@@ -21,7 +21,8 @@ def stepped(density, state):
     step, blocks = jax.jit(functools.partial(rounds.step, density)), []
     while not rounds.is_done(density, state):
         before, (state, block) = state, step(state)
-        count = int(max(state.num_drawn, 0) - max(before.num_drawn, 0))
+        blocks = blocks if state.num_drawn > 0 else []
+        count = int(max(state.num_drawn - max(before.num_drawn, 0), 0))
         blocks.append((block.points.x[:count].transpose(2, 0, 1), block.log_ratios[:count].T))
     assert step._cache_size() == 1
     return state, *(np.concatenate(parts, 1) for parts in zip(*blocks, strict=True))
