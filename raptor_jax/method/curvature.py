@@ -59,7 +59,8 @@ def measure(
 ) -> tuple[Peak, Array]:
     """The peak near `shape`'s centre, and the calls made. Newton's steps finish the climb.
 
-    Its height is minus infinity if no valley parts it from the `known` peak.
+    Its height is minus infinity if no valley parts it from the `known` peak, or if it never stops
+    rising, as down a funnel's neck. Once the shape has settled, a last pass looks close up.
     """
     (d, rank), dtype = shape.directions.shape, density.dtype
     # Without room for every direction, random signs give the scales, and lead to new directions.
@@ -67,12 +68,12 @@ def measure(
     limits, marks = jnp.asarray(_LIMITS, dtype), np.array(_LINE, dtype)[None]
 
     def refine(state: _Pass) -> _Pass:
-        shape, is_last = state.peak.shape, state.num_settled > 0
-        basis, reach = shape.basis(state.leads), jnp.where(is_last, _CLOSE_UP, 1).astype(dtype)
+        shape, is_close, limit = state.peak.shape, state.num_settled > 0, limits[state.number]
+        basis, reach = shape.basis(state.leads), jnp.where(is_close, _CLOSE_UP, 1).astype(dtype)
         axes = basis if rank == d else jnp.hstack([basis, signs])
         newton = shape.stretched((shape.scales * state.gradient)[:, None], 1)
         newton *= np.array(_NEWTON_LENGTHS, dtype)[None]
-        z, count = jnp.hstack([reach * axes, -reach * axes, newton]), axes.shape[1]
+        z, middle = jnp.hstack([reach * axes, -reach * axes, newton]), 2 * axes.shape[1]
         line = wrap((known.shape.centre - shape.centre)[:, None], density.periods) * marks
         points = shape.centre[:, None] + jnp.hstack([shape.offsets(z), line])
         units = jnp.broadcast_to(shape.scales[:, None] * shape.stretches.min(), points.shape)
@@ -80,62 +81,63 @@ def measure(
 
         # At a wall of the support only the open side is heard. Between two, the axis shrinks.
         pulls = shape.stretched(shape.scales[:, None] * gradients, 1)
-        is_open = (values[: 2 * count] > -np.inf).reshape(2, 1, count)
-        sides = (pulls[:, 2 * count, None] - pulls[:, : 2 * count]).reshape(d, 2, count)
+        is_open = (values[:middle] > -np.inf).reshape(2, 1, -1)
+        sides = (pulls[:, middle, None] - pulls[:, :middle]).reshape(d, 2, -1)
         sides = jnp.where(is_open, sides.swapaxes(0, 1), 0)
         falls = (sides[0] - sides[1]) / (reach * jnp.maximum(is_open.sum(0, dtype), 1))
-        limit = limits[state.number]
         falls = jnp.where(is_open.any(0), jnp.nan_to_num(falls), limit**2 * axes)
 
-        power = jnp.where((state.number + 1) % _DAMPED_EVERY == 0, -0.25, -0.5).astype(dtype)
-        curvature = basis.T @ falls[:, : basis.shape[1]]
-        if rank == d:
-            along = abs(jnp.diagonal(curvature))
-        else:
-            along = jnp.sqrt((falls[:, -rank:] ** 2).mean(1))
-            along = jnp.where(state.number < _DAMPED_EVERY - 1, along, 1)
-        gains = (along**power).clip(1 / limit, limit)
-        norms = jnp.sqrt(jnp.maximum(along, 1e-30) if rank == d else jnp.ones_like(curvature[0]))
-        scaled = (curvature + curvature.T) / 2 / norms[:, None] / norms[None]
-        scaled = jnp.fill_diagonal(scaled.clip(-1, 1), 1, inplace=False) if rank == d else scaled
-        eigenvalues, turn = jnp.linalg.eigh(scaled)
-        stretches = jnp.maximum(abs(eigenvalues), _LEAST_EIGENVALUE) ** power
-        stretches = jnp.where((rank == d) | (state.number >= _DAMPED_EVERY - 1), stretches, 1)
-        stretches = stretches.clip(1 / limit, limit)
-
-        best = 2 * count + values[2 * count : z.shape[1]].argmax()
-        is_slope = values[z.shape[1] :].min() > jnp.minimum(values[2 * count], known.height) - DIP
-        is_slope &= values[best] < known.height + DIP
-        new = shape.reshaped(z[:, best], gains, basis, (turn * stretches[None]) @ turn.T)
+        gains, root, change, flattest = _correction(falls, basis, state.number, limit)
+        best = middle + values[middle : z.shape[1]].argmax()
+        new = shape.reshaped(z[:, best], gains, basis, root)
         new = _within_periods(new._replace(centre=points[:, best]), density.periods)
-        change = jnp.maximum(abs(jnp.log(gains)).max(), abs(jnp.log(stretches)).max())
-        promise = (pulls[:, best] ** 2).sum() / 2
-        is_settled = (change < _SETTLED) & (values[best] - values[2 * count] < _SETTLED)
+        new = either(is_close | ~new.is_sound, shape._replace(centre=new.centre), new)
+
+        rise, is_late = values[best] - values[middle], state.number == len(_LIMITS) - 2
+        is_settled = (change < _SETTLED) & (rise < _SETTLED)
         is_settled &= state.number >= (1 if rank == d else _DAMPED_EVERY)
-        flattest = jnp.diagonal(curvature).min() * eigenvalues[0]
-        is_isolated = (flattest > _LEAST_CURVATURE) & (promise < _LEVEL * flattest)
-        # So does a climb down a funnel's neck, which has no top.
-        is_slope |= (state.number == len(_LIMITS) - 2) & (values[best] - values[2 * count] > _LEVEL)
-        kept = either(is_last | ~new.is_sound, shape._replace(centre=new.centre), new)
+        is_slope = values[z.shape[1] :].min() > jnp.minimum(values[middle], known.height) - DIP
+        is_slope = (is_slope & (values[best] < known.height + DIP)) | (is_late & (rise > _LEVEL))
+        promise = (pulls[:, best] ** 2).sum() / 2
+        is_isolated = (flattest > _LEAST_CURVATURE) & (promise < _LEVEL * flattest) & is_open.all()
+        misfits, num_ends = falls - axes, 2 * is_slope.astype(np.int32)
         return _Pass(
-            Peak(
-                kept,
-                jnp.where(is_slope, -np.inf, values[best]),
-                is_isolated & is_open.all() & ~is_slope,
-            ),
-            gradients[:, best],
-            (falls - axes)[:, -rank:] + (falls - axes)[:, rank : 2 * rank] if rank < d else signs,
-            state.number + 1,
-            state.num_settled
-            + 2 * is_slope.astype(np.int32)
-            + (is_last | is_settled | (state.number == len(_LIMITS) - 2)),
-            state.calls + len(values) * density.gradient_calls,
+            peak=Peak(new, jnp.where(is_slope, -np.inf, values[best]), is_isolated & ~is_slope),
+            gradient=gradients[:, best],
+            leads=misfits[:, -rank:] + misfits[:, rank : 2 * rank] if rank < d else signs,
+            number=state.number + 1,
+            num_settled=state.num_settled + num_ends + (is_close | is_settled | is_late),
+            calls=state.calls + len(values) * density.gradient_calls,
         )
 
     zero, none = jnp.zeros((), dtype), jnp.zeros((), np.int32)
     start = _Pass(Peak.none(shape), 0 * shape.centre, signs, none, none + 2 * ~is_wanted, zero)
     end = lax.while_loop(lambda state: state.num_settled < 2, refine, start)
     return end.peak, end.calls
+
+
+def _correction(falls: Array, basis: Array, number: Array, limit: Array) -> tuple[Array, ...]:
+    """Gains and a root for `Shape.reshaped`, their largest log, and the least curvature.
+
+    `falls` are those of the whitened gradient along the basis, and then along any random signs. A
+    shape that is not dense takes its scales from the first passes, and then its directions.
+    """
+    (d, size), curvature = basis.shape, basis.T @ falls[:, : basis.shape[1]]
+    power = jnp.where((number + 1) % _DAMPED_EVERY == 0, -0.25, -0.5).astype(falls.dtype)
+    scaled, is_turned = (curvature + curvature.T) / 2, (size == d) | (number >= _DAMPED_EVERY - 1)
+    if size == d:
+        along = abs(jnp.diagonal(curvature))
+        norms = jnp.sqrt(jnp.maximum(along, 1e-30))
+        scaled = (scaled / norms[:, None] / norms[None]).clip(-1, 1)
+        scaled = jnp.fill_diagonal(scaled, 1, inplace=False)
+    else:
+        along = jnp.where(is_turned, 1, jnp.sqrt((falls[:, size:] ** 2).mean(1)))
+    eigenvalues, turn = jnp.linalg.eigh(scaled)
+    stretches = jnp.where(is_turned, jnp.maximum(abs(eigenvalues), _LEAST_EIGENVALUE) ** power, 1)
+    gains, stretches = (along**power).clip(1 / limit, limit), stretches.clip(1 / limit, limit)
+    change = jnp.maximum(abs(jnp.log(gains)).max(), abs(jnp.log(stretches)).max())
+    flattest = jnp.diagonal(curvature).min() * eigenvalues[0]
+    return gains, (turn * stretches[None]) @ turn.T, change, flattest
 
 
 def _within_periods(shape: Shape, periods: Array | None) -> Shape:

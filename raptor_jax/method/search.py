@@ -180,7 +180,7 @@ def _record(
     density: Density, key: Array, found: Search, ends: climbing.Ends, scales: Array
 ) -> tuple[Search, Array]:
     """Measure the ends that no peak explains. Also says if one was a new mode."""
-    sizes, periods = density.sizes, density.periods
+    sizes = density.sizes
 
     def add(carry: tuple) -> tuple:
         found, is_tried, num_failures, is_wet, _ = carry
@@ -191,38 +191,40 @@ def _record(
         merits = jnp.where(num_failures % 2 == 0, ends.values, surprises * ends.is_converged)
         end = jnp.where(is_waiting, merits, -np.inf).argmax()
         first = Shape.upright(ends.points[:, end], scales / 3, sizes.rank)
-        peaks, nearest = found.peaks, take(found.peaks, expected[:, end].argmax())
+        nearest = take(found.peaks, expected[:, end].argmax())
         peak, calls = measure(density, key, first, nearest, is_waiting.any())
-        is_used, masses = peaks.height > -np.inf, peaks.log_mass
-        is_new = jnp.isfinite(peak.log_mass)
-        is_new &= ~(is_used & (peak.shape.squares(peaks.shape.centre.T, periods) < _SAME)).any()
-        # Far down a funnel's neck, rounding puts the leaves on their mean, at any height.
-        floats = peak.shape.conditional_deviations / (
-            np.finfo(scales.dtype).eps * abs(peak.shape.centre)
-        )
-        is_new &= peak.is_isolated | (floats > _FEW_FLOATS).all()
-        has_room = (is_used & ~peaks.is_isolated).sum() * _RIDGE_SHARE < sizes.slots
-        slot = jnp.where(
-            has_room | peak.is_isolated,
-            masses,
-            jnp.where(is_used & ~peaks.is_isolated, masses, np.inf),
-        ).argmin()
-        is_kept = is_new & (peak.log_mass > masses[slot])
-        left = take(peaks, slot)
-        left, taken = either(is_kept, (left, peak), (peak, left))
-        is_lost = is_new & left.is_isolated & (left.log_mass > masses.max() - NOTABLE)
-        lost = either(is_lost, found.lost.adding(left), found.lost)
-        peaks = jax.tree.map(lambda all_, one: all_.at[slot].set(one), peaks, taken)
-        is_mode = is_kept & peak.is_isolated & (peak.log_mass > masses.max() - NOTABLE)
-        is_tried |= (
-            ends.values < peak.height - peak.shape.squares(ends.points, periods) / 2 + _SURPRISE
-        )
-        is_tried |= np.arange(len(is_tried)) == end
-        found = found._replace(peaks=peaks, lost=lost, calls=found.calls + calls)
-        is_failure = ~is_mode & ~(is_kept & ~is_used[slot])
+        expected = peak.height - peak.shape.squares(ends.points, density.periods) / 2
+        is_tried |= (ends.values < expected + _SURPRISE) | (np.arange(len(is_tried)) == end)
+        found, is_mode, is_failure = _admitted(density, found, peak)
+        found = found._replace(calls=found.calls + calls)
         goes_on = is_waiting.any() & (num_failures + is_failure < _MOST_FAILURES)
         return found, is_tried, num_failures + is_failure, is_wet | is_mode, goes_on
 
     start = found, ends.values == -np.inf, np.int32(0), jnp.array(False), jnp.array(True)
     found, _, _, is_wet, _ = lax.while_loop(lambda carry: carry[-1], add, start)
     return found, is_wet
+
+
+def _admitted(density: Density, found: Search, peak: Peak) -> tuple[Search, Array, Array]:
+    """A new peak takes the lightest one's slot, if it is heavier.
+
+    Also says whether it is a mode that matters, and whether it was measured in vain.
+    """
+    peaks, shape = found.peaks, peak.shape
+    is_used, masses = peaks.height > -np.inf, peaks.log_mass
+    is_same = is_used & (shape.squares(peaks.shape.centre.T, density.periods) < _SAME)
+    # Far down a funnel's neck, rounding puts the leaves on their mean, at any height.
+    floats = shape.conditional_deviations / (np.finfo(density.dtype).eps * abs(shape.centre))
+    is_new = jnp.isfinite(peak.log_mass) & ~is_same.any()
+    is_new &= peak.is_isolated | (floats > _FEW_FLOATS).all()
+
+    is_ridge = is_used & ~peaks.is_isolated
+    has_room = peak.is_isolated | (is_ridge.sum() * _RIDGE_SHARE < len(masses))
+    slot = jnp.where(has_room | is_ridge, masses, np.inf).argmin()
+    is_kept, old = is_new & (peak.log_mass > masses[slot]), take(peaks, slot)
+    left, taken = either(is_kept, (old, peak), (peak, old))
+    peaks = jax.tree.map(lambda whole, one: whole.at[slot].set(one), peaks, taken)
+    is_lost = is_new & left.is_isolated & (left.log_mass > masses.max() - NOTABLE)
+    lost = either(is_lost, found.lost.adding(left), found.lost)
+    is_mode = is_kept & peak.is_isolated & (peak.log_mass > masses.max() - NOTABLE)
+    return found._replace(peaks=peaks, lost=lost), is_mode, ~is_mode & ~(is_kept & ~is_used[slot])
