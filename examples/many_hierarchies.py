@@ -56,7 +56,8 @@ def main(is_quick: bool = False) -> tuple[rj.Result, np.ndarray, np.ndarray]:
     shares = (np.asarray(results.draws["tau"])[..., None] < quantiles[:, None, None]).mean((1, 2))
     print(f"{count} fits, with {results.draws['tau'][0].size:,} draws each")
     print(f"Largest error in the log evidence: {abs(value - exact).max():.3f}")
-    print(f"Within two of their own errors: {(abs(value - exact) < 2 * error).sum()} of {count}")
+    is_covered = np.isfinite(error) & (abs(value - exact) < 2 * error)
+    print(f"Within two of their own errors: {is_covered.sum()} of {count}")
     for level, row in zip(LEVELS, shares.T, strict=True):
         print(f"Draws below tau's exact {level:.0%} point: {row.min():.1%} to {row.max():.1%}")
     print("Warnings:", *results.warnings or ["none"], sep="\n  ")
