@@ -8,7 +8,6 @@ This module imports neither NumPy nor JAX: a worker must be pinned before they s
 """
 
 import argparse
-import importlib
 import json
 import os
 import queue
@@ -16,6 +15,8 @@ import subprocess
 import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import nullcontext
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 
@@ -37,6 +38,7 @@ def parser_for(name: str, description: str | None) -> argparse.ArgumentParser:
     add("--resume", action="store_true", help="reuse each task's last saved result, however old")
     add("--timeout", type=float, default=1800, metavar="SECONDS", help="for one worker")
     add("--output", type=Path, default=RESULTS / f"{name}.jsonl", help="the file of raw results")
+    add("--stepped", action="store_true", help="run plain calls by the method of traced ones")
     return parser
 
 
@@ -53,6 +55,7 @@ def run_tasks(
             f"--jobs must be from 1 to {len(cores) if is_pinned else 1} here, but got "
             f"{options.jobs}. Workers that share a core would spoil each other's times."
         )
+    tasks = [task | {"stepped": True} for task in tasks] if options.stepped else tasks
     options.output.parent.mkdir(parents=True, exist_ok=True)
     earlier = saved(options.output) if options.resume else {}
     late = _late(options.timeout)  # the only failure that would just recur
@@ -130,7 +133,9 @@ def _launch(module: str, task: Task, core: int | None, timeout: float) -> Row:
 def _work(module: str, arguments: Task, core: int | None) -> None:
     if core is not None and hasattr(os, "sched_setaffinity"):
         os.sched_setaffinity(0, {core})
-    outcome = importlib.import_module(module).measure(**arguments)
+    is_stepped = arguments.pop("stepped", False)
+    with import_module("benchmarks.stepped").stepping() if is_stepped else nullcontext():
+        outcome = import_module(module).measure(**arguments)
     print("\n" + json.dumps(outcome, default=lambda array: array.tolist()))
 
 

@@ -5,13 +5,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from raptor_jax.method.components import Components, Shape
-from raptor_jax.method.density import Density, Tally
+from raptor_jax.method.density import Density
 from raptor_jax.method.laplace import Layer
 from raptor_jax.method.sizes import Sizes
+from raptor_jax.method.tables import KNOTS, Tables
 from raptor_jax.target.inputs import read_domain
 
 KEY = np.array([0, 1], np.uint32)
-DEFAULTS = {"num_chains": 128, "num_draws": 1000, "thin": 1, "num_components": None, "effort": 1.0}
+DEFAULTS = {"num_chains": 128, "thin": 1, "num_components": None, "effort": 1.0}
 
 
 def density_of(function, dimension, has_gradient=True, is_wide=False, **options):
@@ -25,10 +26,6 @@ def density_of(function, dimension, has_gradient=True, is_wide=False, **options)
     )
 
 
-def no_calls(dimension):
-    return Tally(*np.zeros(3, np.float32), np.zeros(dimension, np.float32))
-
-
 def random_components(rng, weights, dimension, rank, spread=0.3):
     """`spread` is how far they are from a standard normal."""
     count = len(weights)
@@ -39,6 +36,16 @@ def random_components(rng, weights, dimension, rank, spread=0.3):
         np.exp(spread * rng.normal(size=(count, rank))),
     )
     return Components.of(*jax.tree.map(jnp.float32, (np.array(weights), shapes)))
+
+
+def with_random_tables(rng, q):
+    """Every other component gets lumpy ones."""
+    count, dimension = q.shapes.centre.shape
+    middles, widths = np.float32(rng.uniform([[[-1]], [[0.2]]], 1, (2, count, dimension)))
+    logs = np.sin(3 * KNOTS + rng.normal(size=(count, dimension, 1))) - KNOTS**2 / 4
+    tables = jax.vmap(Tables.of)(middles, widths / 2, np.float32(logs))[0]
+    tables = tables._replace(is_used=jnp.arange(count) % 2 == 0)
+    return q._replace(shapes=q.shapes._replace(tables=jax.tree.map(jnp.asarray, tables)))
 
 
 def funnel(x):

@@ -8,13 +8,15 @@ import itertools
 from collections.abc import Iterator
 from typing import NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import Float, Int
 
-from raptor_jax.base.backend import Array, count_labels, divide, namespace, one_hot
+from raptor_jax.base.backend import Array, count_labels, divide, label_maxima, namespace, one_hot
 from raptor_jax.space.periodic import circular_centres, wrap
 
 _MIN_STRETCHES = 32
+_MOST_INDICATORS = 128  # labels that each get a row as long as the draws
 _BLOCK = 2**18  # numbers handled at once, so that draws on disk need not fit in memory
 
 
@@ -123,7 +125,8 @@ def label_means(
     `weights` are for a single chain.
     """
     xp, centres = namespace(draws, labels), _widened(centres)
-    sums = counts = 0.0
+    sums: Array = 0.0
+    counts: Array = 0.0
     for block in blocks(draws):
         own = labels[:, block].reshape(-1)
         offsets = wrap((draws[:, block].reshape(len(own), -1) - centres[own]).T, periods)
@@ -131,10 +134,21 @@ def label_means(
         offsets = offsets if weights is None else offsets * masses
         if xp is np and len(centres) > len(offsets):
             sums += np.stack([count_labels(own, len(centres), row) for row in offsets], 1)
+        elif xp is not np and len(centres) > _MOST_INDICATORS:
+            sums += jax.ops.segment_sum(offsets.T, own, len(centres))
         else:
             sums += one_hot(own, len(centres), centres.dtype) @ offsets.T
         counts += count_labels(own, len(centres), masses)
     return centres + divide(sums, xp.reshape(counts, (-1, 1)))
+
+
+def first_draws(
+    draws: Float[Array, "chain draw d"], labels: Int[Array, "chain draw"], size: int
+) -> Float[Array, "size d"]:
+    """A draw with each label, about which its periodic coordinates can be unrolled."""
+    xp = namespace(labels)
+    rows = label_maxima(labels.ravel(), size, xp.arange(labels.size, dtype=np.int32))
+    return draws.reshape(-1, draws.shape[2])[xp.maximum(rows, 0).astype(np.int32)]
 
 
 def count_frozen(draws: Float[Array, "chain draw d"]) -> Int[Array, " d"]:

@@ -10,6 +10,7 @@ from raptor_jax.base.backend import Array, Tree, namespace
 from raptor_jax.engine.job import Job
 from raptor_jax.engine.programs import Constrained
 from raptor_jax.fit.outcome import Frozen, Notes
+from raptor_jax.mixture.factored import Factored
 from raptor_jax.mixture.gaussian import Mixture
 from raptor_jax.samplers.frozen import CHUNK, Chunk
 
@@ -42,6 +43,21 @@ class ChainRun(NamedTuple):
     totals: Totals
 
 
+class Copies(NamedTuple):
+    """Of a run that guessed at symmetries. Its kept positions are all in one copy.
+
+    Attributes:
+        position: of the draws in the whole posterior.
+        numbers, count: the copy that each is in, and how many there are.
+        is_held: whether each guess was true.
+    """
+
+    position: Float[Array, "chain draw d"]
+    numbers: Float[Array, "chain draw"]
+    count: Array
+    is_held: Bool[Array, " guess"]
+
+
 class Run(NamedTuple):
     """All that a result needs of the draws and of their q.
 
@@ -51,11 +67,13 @@ class Run(NamedTuple):
     """
 
     kept: Kept
-    mixture: Mixture
+    mixture: Mixture | Factored
     groups: Int[Array, " K"]
     proposal_ratios: Float[Array, " n"]
     notes: Notes
     totals: Totals
+    chain_ratios: Float[Array, "chain n"] = None
+    copies: Copies | None = None
 
 
 def draw_shapes(job: Job) -> Kept:

@@ -80,7 +80,7 @@ def _uniform(answer: Answer, size: int) -> Any:
     figures = figures._replace(reliability=figures.reliability._replace(quarters=None), **by_mode)
     details = details._replace(figures=figures, mode_means=padded(details.mode_means))
     mixture = padded(result.mixture, "edge")._replace(weights=padded(result.mixture.weights))
-    result = dataclasses.replace(result, mixture=mixture, _details=details, _fit=Memory())
+    result = dataclasses.replace(result, _mixture=mixture, _details=details, _fit=Memory())
 
     def narrowed(leaf: Any) -> np.ndarray:
         with np.errstate(over="ignore"):

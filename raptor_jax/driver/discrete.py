@@ -18,7 +18,7 @@ from raptor_jax.space.integers import Treatment
 
 
 def with_integers_treated(job: Job, may_sum: bool) -> Job:
-    """A trace has no values to test, and a budget no calls to spare, so there they stay spread."""
+    """A budget has no calls to spare, so there they stay spread. For a trace, see `guessing`."""
     if job.domain.integers is None:
         return job
     start, calls = job.options.warm_start, 0
@@ -36,7 +36,7 @@ def with_integers_treated(job: Job, may_sum: bool) -> Job:
             raise mismatch(as_folder("checkpoint", job.options.checkpoint), "different bounds")
         treatment = stored
     else:
-        treatment, calls = tested(job, lambda tester: _chosen(job, tester, old, may_sum))
+        treatment, calls = tested(job, lambda tester: chosen_treatment(job, tester, old, may_sum))
     target = job.target.spending(calls).treated(treatment)
     return Job.of(job.key, target, job.options)
 
@@ -65,7 +65,9 @@ def _suits(job: Job, own: Treatment) -> bool:
     return own[:3] == _few(job)[:3] and not np.isfinite([space.lower, space.upper])[:, rows].any()
 
 
-def _chosen(job: Job, tester: Tester, old: Treatment | None, may_sum: bool) -> Treatment:
+def chosen_treatment(
+    job: Job, tester: Tester, old: Treatment | None, may_sum: bool, may_match: bool = True
+) -> Treatment:
     few, key = _few(job), streams.fold(job.key, 105)
     if not few.rows or (old is not None and not old.rows):
         return Treatment()
@@ -74,4 +76,4 @@ def _chosen(job: Job, tester: Tester, old: Treatment | None, may_sum: bool) -> T
         return old
     may_sum &= not job.target.has_callbacks
     found = summed(tester, key, few, job.target.owners) if may_sum else None
-    return found or matched(tester, key, few) or Treatment()
+    return found or (matched(tester, key, few) if may_match else None) or Treatment()

@@ -38,21 +38,21 @@ class Chains:
     def __init__(self, host: Host, store: Store, tally: Tally) -> None:
         self._host, self._job, self._store, self._tally = host, host.job, store, tally
 
-    def fit(self, method: Callable[..., Frozen] = plan.fit) -> Store:
+    def fit(self) -> Store:
         """The store, with a frozen sampler in it. It may raise `waiting.OutOfTimeError`."""
         job, store, plain = self._job, self._store, self._host.problem(self._host.call)
         check_adapter(job, plain.evaluate)
         store.verify(plain)
         if store.frozen is None:
             with waiting.until(job.options.clock.deadline(GIVE_UP)):
-                frozen, has_gradient = self._warmed_up(method)
+                frozen, has_gradient = self._warmed_up()
             store.begin(devices.from_first_process(job.mesh, frozen), has_gradient, plain)
         return store
 
     def draw(self, fitted: Store) -> ChainRun:
         return draw_chains(self._host, fitted)
 
-    def _warmed_up(self, method: Callable[..., Frozen]) -> tuple[Frozen, bool]:
+    def _warmed_up(self) -> tuple[Frozen, bool]:
         job, warm, frozen, spent = self._job, self._job.warm, None, self._store.num_spent
         if warm is not None and job.can_carry:
             problem, found = self._first_look(is_narrow=True)
@@ -61,7 +61,7 @@ class Chains:
         if frozen is None or frozen.notes.warmth != CARRIED:
             spent += frozen.cost if frozen else 0
             problem, found = self._first_look(is_narrow=False)
-            frozen = method(problem, job.key, found, job.options.num_chains)
+            frozen = plan.fit(problem, job.key, found, job.options.num_chains)
             frozen = frozen.noting(warmth=np.int32(REFITTED)) if warm else frozen
         fault = job.programs.gradient_fault
         if job.programs.is_differentiable and not problem.is_differentiable:
@@ -96,11 +96,3 @@ class Chains:
         self._host.progress.warm_up(stage)
         inputs = devices.in_step(self._job.mesh, stage, inputs)
         return self._store.remembered(functools.partial(self._host.call, stage, program), inputs)
-
-
-def warm_up_for_core(job: Job) -> tuple[Frozen, bool]:
-    """Warm-up alone, for callers that run `jumping_raptor`. Also says if it uses gradients."""
-    with chains_for(job) as chains:
-        store = chains.fit(plan.fit_for_core)
-    assert store.frozen is not None
-    return store.frozen, store.has_gradient

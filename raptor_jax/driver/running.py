@@ -14,6 +14,7 @@ from raptor_jax.driver.called_back import run_called_back
 from raptor_jax.driver.checkpoints.reading import is_weighted_run
 from raptor_jax.driver.checkpoints.writing import discard
 from raptor_jax.driver.discrete import has_false_sum, with_integers_treated
+from raptor_jax.driver.guessing import with_guesses
 from raptor_jax.driver.symmetric import run_chains
 from raptor_jax.driver.traced import run_traced
 from raptor_jax.driver.warming import with_warm_start
@@ -43,7 +44,8 @@ def run(key: Any, target: Target, options: Options) -> Result:
 
 
 def _result(given: Job, may_sum: bool, depth: int) -> Result:
-    job = with_warm_start(with_integers_treated(given, may_sum))
+    job = with_integers_treated(given, may_sum)
+    job = with_warm_start(with_guesses(job) if job.is_traced and not job.is_weighted else job)
     target, original = rehearsed(job.target), job.target.density.original
     cap, reserved = job.options.max_evaluations, 0
     if cap is not None and original is not None:

@@ -15,7 +15,7 @@ from raptor_jax.base.host import is_on_cpu
 from raptor_jax.draw.looping import looped
 from raptor_jax.driver.ways import Answer, answer_of
 from raptor_jax.engine.binding import cast
-from raptor_jax.engine.densities import sizes_of
+from raptor_jax.engine.densities import Form
 from raptor_jax.engine.job import Job
 from raptor_jax.engine.programs import Data
 from raptor_jax.fit.warm.earlier import WarmStart
@@ -33,13 +33,19 @@ def run_traced(job: Job, has_nodes: bool) -> Answer:
         # Explicit axes would enter the types of all of warm-up's arrays.
         mesh = Mesh(mesh.devices, mesh.axis_names, (AxisType.Auto,) * len(mesh.axis_names))
     options = dataclasses.replace(job.options, mesh=mesh, warm_start=None)
-    kinds = target.has_aux, target.presentation, target.domain.layout, target.domain.num_drawn
+    kinds = (
+        target.has_aux,
+        target.presentation,
+        target.guesses,
+        target.domain.layout,
+        target.domain.num_drawn,
+    )
     is_outermost = not is_traced(jax.device_put(0.0))
     name, cache = (*options.shaping, *kinds, has_nodes, is_outermost), job.programs.whole_runs
     if name not in cache:
         nothing: dict[str, Any] = dict.fromkeys(("key", "data", "warm"))
         bare = dataclasses.replace(job, target=target.without_data(), options=options, **nothing)
-        sizes = sizes_of(job, is_alone=False)
+        sizes = Form.of(job, is_alone=False).sizes
         numbers = sizes.points * (sizes.slots + sizes.dimension + job.programs.largest)
         function = batched_to_suit(functools.partial(_run, bare, has_nodes), numbers)
         cache[name] = jax.jit(function, compiler_options=quick_options() if is_outermost else None)
@@ -90,4 +96,4 @@ def _run(
     target = dataclasses.replace(bare.target, domain=domain)
     job = dataclasses.replace(bare, key=key, target=target, data=data, warm=warm)
     with np.errstate(all="ignore"):
-        return answer_of(looped(job, sizes_of(job, is_alone)), job, has_nodes)
+        return answer_of(looped(job, Form.of(job, is_alone)), job, has_nodes)

@@ -25,7 +25,7 @@ def with_warm_start(job: Job) -> Job:
     _check(old, job)
     space, earlier = job.domain.space, old._fit.earlier
     if is_traced(old):
-        means, own = without_derivatives((old.mixture.means, old._details.space))
+        means, own = without_derivatives((old._mixture.means, old._details.space))
         return dataclasses.replace(job, warm=WarmStart(_moved(means[:_MOST_STARTS].T, own, space)))
     mixture, own, earlier = cast(
         jax.device_get((old.mixture, old._details.space, earlier)), np.float64

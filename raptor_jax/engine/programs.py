@@ -6,7 +6,7 @@ none, and a call can never meet the data of an earlier one.
 
 import functools
 from collections.abc import Callable, Hashable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +15,7 @@ from jax import lax
 from jax.sharding import Mesh
 from jaxtyping import Float
 
-from raptor_jax.base.backend import Array, Tree, namespace
+from raptor_jax.base.backend import Array, Tree, namespace, stored
 from raptor_jax.base.host import is_on_cpu
 from raptor_jax.fit.annealing import Tempering
 from raptor_jax.fit.labelling.modes import Partition
@@ -91,7 +91,7 @@ class Programs:
         price, has_solver: as in `Problem`.
         largest: the size of the density's largest array, for one point.
         is_checked: whether an adapter's density has been seen to be its library's.
-        whole_runs: the jitted functions of traced calls, by their settings.
+        whole_runs: the programs of the method's runs, by their settings.
     """
 
     def __init__(self, template: Template) -> None:
@@ -102,7 +102,7 @@ class Programs:
             price_of(template.value),
             has_open_loop(template.value),
         )
-        self._block_width = block_width(self.largest, is_on_cpu())
+        self.block_width = block_width(self.largest, is_on_cpu())
         self.evaluate, self.aux = Program(self._evaluate, num_static=1), Program(self._aux)
         self.slopes = Program(self._slopes, num_static=2)
         self.climb = Program(self._climb, num_static=2)
@@ -110,17 +110,26 @@ class Programs:
         self.weigh = Program(self._weigh, num_static=2)
         self.outputs = Program(self._split_outputs, num_static=1)
         self.gradients = Program(self._gradients)
+        self.prepare = Program(self.prepared, is_brief=True)
         self.is_checked = False
-        self.whole_runs: dict[Hashable, Callable] = {}
+        self.whole_runs: dict[Hashable, Any] = {}
 
     def prepared(self, data: Data) -> Data:
         return data._replace(operands=self._template.prepared(data.operands))
 
     def logdensity(self, data: Data, free: Float[Array, "d n"]) -> Float[Array, " n"]:
-        points, log_jacobians = data.space.constrain(free)
+        return self._at(data, *data.space.constrain(free))
+
+    def _at(self, data: Data, points: Float[Array, "d n"], log_jacobians: Array) -> Array:
         batched = jax.vmap(functools.partial(self._value, data.operands), 1)
-        values = in_blocks(batched, self._block_width)(points)
+        values = in_blocks(batched, self.block_width)(points)
         return jnp.where(log_jacobians > -jnp.inf, values + log_jacobians, -jnp.inf)
+
+    def weights(self, data: Data, free: Float[Array, "d n"]) -> tuple[Array, Array]:
+        """The log densities, and the very points that gave them, whose digits are their noise."""
+        points, log_jacobians = data.space.constrain(free)
+        points = jnp.sign(points) * stored(abs(points))
+        return self._at(data, points, log_jacobians), points
 
     def valued(self, data: Data, free: Float[Array, "d n"]) -> tuple[Array, Tree]:
         """The log densities and the aux, from one call at each point."""

@@ -54,11 +54,6 @@ def fit(problem: Problem, key: Array, probe: Probe, num_chains: int) -> Frozen:
     return frozen._replace(cost=np.asarray(probe.cost + work.cost))
 
 
-def fit_for_core(problem: Problem, key: Array, probe: Probe, num_chains: int) -> Frozen:
-    """The mixture alone, which `jumping_raptor` can run."""
-    return fit_mixture(problem, key, probe, num_chains)[0]
-
-
 def _with_maps(work: Work, keys: list, first: Mode | None) -> tuple[Survey | None, list, list]:
     """The survey, the heaviest modes, and sketches of the rest, which a mixture would not need.
 

@@ -23,6 +23,7 @@ from raptor_jax.base.backend import (
     while_loop,
     with_row,
 )
+from raptor_jax.method.loops import repeat, repeat_while
 
 # Lengths are in units of each coordinate's scale.
 MEMORY = 8  # of L-BFGS: more costs compilation and saves few steps
@@ -76,15 +77,27 @@ def value_and_gradient(
     if is_differentiable:
         values, pullback = jax.vjp(logdensity, points)
         return values, pullback(jnp.ones_like(values))[0]
-    dimension, epsilon = len(points), float(np.finfo(points.dtype).eps)
+    return differences(logdensity, len(points), points, scales)
+
+
+def differences(
+    logdensity: Callable[[Array], Array], count: Array, points: Array, scales: Array
+) -> tuple[Array, Array]:
+    """The values, and central differences along the first so many axes. The rest get zero."""
+    epsilon, rows = float(np.finfo(points.dtype).eps), np.arange(len(points))[:, None]
     widths = jnp.maximum(4 * epsilon ** (1 / 3) * scales, 16 * epsilon * abs(points))
-    identity = np.eye(dimension, dtype=points.dtype)
-    signs = np.concatenate([identity, -identity, 0 * identity[:1]])
-    values = lax.map(lambda sign: logdensity(points + sign[:, None] * widths), signs)
-    return values[-1], (values[:dimension] - values[dimension:-1]) / (2 * widths)
+
+    def probe(number: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        steps = jnp.where(rows == number // 2, jnp.where(number % 2 == 0, widths, -widths), 0)
+        values = logdensity(points + steps)
+        slopes = jnp.where(steps != 0, values[None] * jnp.sign(steps), 0)
+        return jnp.where(number < 0, values, carry[0]), carry[1] + slopes
+
+    values, rises = repeat(2 * count, probe, (points[0], jnp.zeros_like(points)), first=-1)
+    return values, rises / (2 * widths)
 
 
-def slopes(evaluate: Callable[[Array, Array], tuple[Array, Array]], *inputs: Array) -> tuple:
+def slopes(evaluate: Callable[..., tuple[Array, Array]], *inputs: Array) -> tuple:
     """The values and gradients that one call of `climb` gives, in far less code."""
     values, gradients = evaluate(*inputs)
     is_sound = jnp.isfinite(values) & jnp.isfinite(gradients).all(0)
@@ -139,7 +152,8 @@ def climb(
     steps, falls = (xp.zeros((MEMORY, *points.shape), points.dtype) for _ in range(2))
     memory = _Memory(np.int32(0), steps, falls, 0 * steps[:, 0])
     body = iterate_block if is_blocked else iterate
-    climbs, memory = while_loop(is_climbing, body, (start, memory))
+    loop = while_loop if xp is np else repeat_while
+    climbs, memory = loop(is_climbing, body, (start, memory))
     ends = points + scales * climbs.point
     return Ends(ends, climbs.value, climbs.gradient / scales, climbs.has_ended), memory.num_steps
 

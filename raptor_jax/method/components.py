@@ -28,12 +28,15 @@ from raptor_jax.base.backend import (
     take,
 )
 from raptor_jax.method.density import Density
+from raptor_jax.method.loops import only_if
+from raptor_jax.method.tables import Tables
 from raptor_jax.space.periodic import wrap
 
 T = TypeVar("T")
 
 _FLATTENING = 0.6  # q proposes by this power of the weights, so that light modes are met often
 _SPREAD = 0.25  # and so much of its work is shared evenly among all the slots
+_LARGE = 64**2  # numbers in a component's directions: more are not copied for every point
 _REACH, _DEGREE = 5.5, 14  # of a polynomial in a normal score: see `radii`
 
 
@@ -44,11 +47,23 @@ class Shape(NamedTuple):
     scales: Float[Array, " d"]
     directions: Float[Array, "d r"]
     stretches: Float[Array, " r"]
+    tables: Tables | None = None
+    """If they are used, z follows them, and is not a t."""
 
     @classmethod
     def upright(cls, centre: Array, scales: Array, rank: int) -> "Shape":
         identity = jnp.eye(len(centre), rank, dtype=centre.dtype)
         return cls(centre, scales, identity, jnp.ones(rank, centre.dtype))
+
+    def untabled(self, like: Tables | None) -> "Shape":
+        """With tables of that form, which it does not use."""
+        return self._replace(tables=like and like._replace(is_used=jnp.zeros_like(like.is_used)))
+
+    @property
+    def is_tabled(self) -> Array:
+        return (
+            np.zeros(self.centre.shape[:-1], bool) if self.tables is None else self.tables.is_used
+        )
 
     @property
     def log_volume(self) -> Array:
@@ -164,6 +179,30 @@ def radii(normals: Array, dimension: int) -> Array:
     return jnp.exp(total)
 
 
+def drawn(shapes: Shape, labels: Array, uniforms: Array, normals: Array) -> Float[Array, "d n"]:
+    """A z for each label. `normals` has a row for the radius, and then the uniforms' scores."""
+    z, tables = normals[1:] * radii(normals[:1], len(uniforms)), shapes.tables
+    if tables is None:
+        return z
+    is_tabled = tables.is_used[labels][None]
+    return only_if(
+        is_tabled.any(), lambda z: jnp.where(is_tabled, tables.quantiles(labels, uniforms), z), z
+    )
+
+
+def log_base(shapes: Shape, labels: Array, z: Float[Array, "d n"]) -> Float[Array, " n"]:
+    """The log density of each z, under its label's component."""
+    logs, tables = log_standard((z**2).sum(0), len(z)), shapes.tables
+    if tables is None:
+        return logs
+    is_tabled = tables.is_used[labels]
+    return only_if(
+        is_tabled.any(),
+        lambda logs: jnp.where(is_tabled, tables.log_density(labels, z), logs),
+        logs,
+    )
+
+
 def fold_slots(
     density: Density, is_used: Array, function: Callable[..., T], rows: Tree, carry: T
 ) -> T:
@@ -199,6 +238,13 @@ def log_terms(density: Density, q: Components, y: Float[Array, "d n"]) -> Float[
 
 def log_term(density: Density, y: Array, shape: Shape, log_weight: Array) -> Float[Array, " n"]:
     standard = log_standard(shape.squares(y, density.periods), len(y))
+    if shape.tables is not None:
+        own, labels = jax.tree.map(lambda x: x[None], shape.tables), np.zeros(1, np.int32)
+        standard = only_if(
+            shape.is_tabled,
+            lambda _: own.log_density(labels, shape.whitened(y, density.periods)),
+            standard,
+        )
     return finite_or_lowest(log_weight - shape.log_volume + standard)
 
 
@@ -244,22 +290,37 @@ def score(density: Density, q: Components, y: Array, terms: Array) -> Float[Arra
 
 
 class Frames(NamedTuple):
-    """A shape for each of n points. Vectors have the shape (d, n)."""
+    """A shape for each of n points. Vectors have the shape (d, n).
+
+    Attributes:
+        directions: of each point. Large ones are of each slot instead, and come with `labels`.
+    """
 
     centre: Float[Array, "d n"]
     scales: Float[Array, "d n"]
-    directions: Float[Array, "n d r"]
     stretches: Float[Array, "r n"]
+    directions: Float[Array, "n d r"]
+    labels: Int[Array, " n"] | None
 
     @classmethod
     def of(cls, shapes: Shape, labels: Array) -> "Frames":
-        centre, scales, directions, stretches = take(shapes, labels)
-        return cls(centre.T, scales.T, directions, stretches.T)
+        centre, scales, stretches = take((shapes.centre, shapes.scales, shapes.stretches), labels)
+        if shapes.directions[0].size > _LARGE:
+            return cls(centre.T, scales.T, stretches.T, shapes.directions, labels)
+        return cls(centre.T, scales.T, stretches.T, shapes.directions[labels], None)
 
     def stretched(self, vectors: Array, power: int) -> Array:
-        # On a CPU, jaxlib 0.10.2 gets these wrong if they are written as sums of products.
-        along = jnp.einsum("ndr,dn->rn", self.directions, vectors) * (self.stretches**power - 1)
-        return vectors + jnp.einsum("ndr,rn->dn", self.directions, along)
+        gains, labels = self.stretches**power - 1, self.labels
+        if labels is None:
+            # On a CPU, jaxlib 0.10.2 gets these wrong if they are written as sums of products.
+            along = jnp.einsum("ndr,dn->rn", self.directions, vectors) * gains
+            return vectors + jnp.einsum("ndr,rn->dn", self.directions, along)
+
+        def add(slot: Array, total: Array) -> Array:
+            along = self.directions[slot].T @ vectors * gains
+            return total + self.directions[slot] @ jnp.where(labels[None] == slot, along, 0)
+
+        return lax.fori_loop(labels.min(), labels.max() + 1, add, vectors)
 
     def whitened(self, y: Array, periods: Array | None) -> Array:
         return self.stretched(wrap(y - self.centre, periods) / self.scales, -1)

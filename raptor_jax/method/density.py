@@ -6,13 +6,14 @@ from typing import NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Bool, Float, Int
 
 from raptor_jax.base.backend import Array, Tree, finite_or_lowest
 from raptor_jax.method import climbing
+from raptor_jax.method.loops import only_if
 from raptor_jax.method.sizes import Sizes
 from raptor_jax.space.bounds import Space
+from raptor_jax.space.exchanges import Guess
 from raptor_jax.target.hints import Hints
 
 T = TypeVar("T")
@@ -27,6 +28,9 @@ class Density(NamedTuple):
     Attributes:
         values: gives the values, and any aux that must travel with them, with the point last.
         gradients: gives the values and their gradients, if JAX can trace those.
+        unguessed: if those two rest on a guess, gives unbiased estimates of the true values from a
+            key, with all that was drawn for them as the aux.
+        guesses: at its symmetries.
         has_solver: whether it has a loop that does not say how many turns it takes.
     """
 
@@ -36,6 +40,8 @@ class Density(NamedTuple):
     hints: Hints
     sizes: Sizes
     has_solver: bool = False
+    unguessed: Callable[[Array, Array], tuple[Array, Tree]] | None = None
+    guesses: tuple[Guess, ...] = ()
 
     @property
     def dtype(self) -> np.dtype:
@@ -57,15 +63,44 @@ class Density(NamedTuple):
     def gradient_calls(self) -> int:
         return GRADIENT_CALLS if self.gradients else 2 * self.sizes.dimension + 1
 
+    @property
+    def deciding_calls(self) -> int:
+        return int(self.unguessed is not None)
+
+    def weights(self, points: Array, key: Array) -> tuple[Array, Tree]:
+        """The values by which draws are weighed or accepted, and their aux."""
+        return self.values(points) if self.unguessed is None else self.unguessed(points, key)
+
+    def decided(self, points: "Points", key: Array) -> "Points":
+        """With their `weights` in place of their values."""
+        if self.unguessed is None:
+            return points
+        value, aux = self.unguessed(points.x, key)
+        return points._replace(value=value, aux=aux)
+
+    def guessed(self, points: "Points") -> "Points":
+        """Without the aux that only `decided` gives."""
+        return points if self.unguessed is None else points._replace(aux=None)
+
+    def blank_aux(self, points: Array) -> Tree:
+        shapes = jax.eval_shape(self.weights, points, np.zeros(2, np.uint32))[1]
+        return jax.tree.map(jnp.zeros_like, shapes)
+
     def slopes(self, points: Array, scales: Array) -> tuple[Array, Array]:
         """Values and gradients for a climb: by differences within `scales`, if need be."""
+        if self.gradients is not None:
+            return climbing.slopes(self.gradients, points)
+        found = climbing.differences(lambda x: self.values(x)[0], len(points), points, scales)
+        return climbing.slopes(lambda: found)
 
-        def evaluate(points: Array, scales: Array) -> tuple[Array, Array]:
-            if self.gradients is not None:
-                return self.gradients(points)
-            return climbing.value_and_gradient(lambda x: self.values(x)[0], False, points, scales)
-
-        return climbing.slopes(evaluate, points, scales)
+    def sure_slopes(self, points: Array, scales: Array) -> tuple[Array, Array]:
+        """Also by differences if no point has a gradient but NaN or zero. It compiles slower."""
+        values, gradients = found = self.slopes(points, scales)
+        if self.gradients is None:
+            return found
+        blind = self._replace(gradients=None)
+        is_blind = (values > -np.inf).any() & ~gradients.any()
+        return only_if(is_blind, lambda _: blind.slopes(points, scales), found)
 
 
 class Points(NamedTuple):
@@ -117,6 +152,11 @@ class Tally(NamedTuple):
     num_infinite: Array
     fault: Float[Array, " d"]
 
+    @classmethod
+    def of(cls, like: Float[Array, " d"]) -> "Tally":
+        zeros = jnp.zeros_like(like)
+        return cls(zeros[0], zeros[0], zeros[0], zeros)
+
     def spending(self, calls: Array) -> "Tally":
         return self._replace(calls=self.calls + jnp.asarray(calls, self.calls.dtype))
 
@@ -142,8 +182,3 @@ def either(mask: Array, chosen: T, other: T) -> T:
     return jax.tree.map(
         lambda a, b: jnp.where(jnp.broadcast_to(mask, jnp.shape(a)), a, b), chosen, other
     )
-
-
-def only_if(is_needed: Array, function: Callable[[T], T], carry: T) -> T:
-    """Under `jax.vmap`, `lax.cond` would always run, on a copy of the data for each fit."""
-    return lax.fori_loop(0, is_needed.astype(np.int32), lambda _, x: function(x), carry)

@@ -18,7 +18,8 @@ from raptor_jax.method.density import Density, either
 from raptor_jax.method.humps import humps_of
 from raptor_jax.method.pooling import Pool
 
-_HOLE, _DEEPEST = 2.0, 1e4  # below the first p / q costs little; one point must not outweigh all
+_HOLES, _HOLE_AXES = (2, 8), 6  # the p / q of a hole rises by one in so many axes: misfits add up
+_DEEPEST = 1e4  # one point must not outweigh all
 _WORTHWHILE = 0.004  # the cost that a new component must save; curved tails are missed above it
 _KEEP_MARGIN = 0.25  # an old one need save only this share of that, or it would come and go
 _TWIN = 0.05  # the share of its mass by which one component leans on another
@@ -48,7 +49,8 @@ def ratios_of(pool: Pool) -> Float[Array, " n"]:
 
 
 def hole_costs(pool: Pool) -> Float[Array, " n"]:
-    return jnp.exp(pool.log_weights) * jnp.maximum(ratios_of(pool) - _HOLE, 0)
+    least = float(np.clip(len(pool.points.y) / _HOLE_AXES, *_HOLES))
+    return jnp.exp(pool.log_weights) * jnp.maximum(ratios_of(pool) - least, 0)
 
 
 def renewed(
@@ -108,4 +110,5 @@ def _divided(
         centre=jnp.where(is_free, point, shape.centre), scales=shape.scales * shrink
     )
     heavy, light = (shape._replace(centre=x, scales=humps.scales) for x in humps.centres.T)
-    return *either(humps.part > 0, (heavy, light), (shape, child)), humps.part
+    family = shape, child.untabled(shape.tables)
+    return *either(humps.part > 0, (heavy, light), family), humps.part

@@ -16,6 +16,7 @@ from raptor_jax.base import streams
 from raptor_jax.base.backend import Array
 from raptor_jax.method.density import GRADIENT_CALLS, Density, either
 from raptor_jax.method.laplace import Layer
+from raptor_jax.method.loops import in_turn, repeat_while
 
 _MOST_HUBS = 16  # they move without a gradient, and q must learn their shape from points
 _COLUMNS = 63  # at once, beside the point itself
@@ -63,7 +64,7 @@ def propose(
     is_leaf &= True if density.periods is None else density.periods == 0
     blank = _Columns(point, index, np.stack([index] * 2, 1))
     start = np.int32(0), jnp.array(True), is_leaf, deviations / 10, blank
-    num_passes, _, is_leaf, _, found = lax.while_loop(lambda carry: carry[1], choose, start)
+    num_passes, _, is_leaf, _, found = repeat_while(lambda carry: carry[1], choose, start)
 
     is_mutual = (found.neighbours[found.neighbours] == index[:, None, None]).any(2)
     links = jnp.where(is_mutual, found.neighbours, index[:, None])
@@ -100,7 +101,7 @@ def _read(density: Density, point: Array, is_leaf: Array, scales: Array) -> _Col
         return _Columns((falls * is_own).sum(0), degree, jnp.where(is_link, rows, columns[:, None]))
 
     pieces = np.arange(-(-d // width) * width, dtype=np.int32).reshape(-1, width)
-    return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:d], lax.map(some, pieces))
+    return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:d], in_turn(some, pieces))
 
 
 def _lowest_linked(links: Int[Array, "d 2"]) -> Int[Array, " d"]:

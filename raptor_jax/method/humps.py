@@ -14,7 +14,7 @@ from raptor_jax.method.density import Density
 _POWER_STEPS = 4  # an axis that spans a valley is several times as long as any other
 _BINS, _BIN = 32, 0.2  # along that axis, and their width in deviations: a gap is two of them
 _EMPTY = 0.005  # of the weight: a gap may hold a few strays
-_LEAST_PART, _LEAST_POINTS = 0.03, 3  # beyond a gap: less may be a clump of draws in a tail
+_LEAST_PART, _LEAST_POINTS = 0.03, 12  # beyond a gap: a normal tail leaves so many once in 10,000
 _BETWEEN = 0.9  # the share of the variance along that axis that lies between the humps
 
 
@@ -52,4 +52,6 @@ def humps_of(density: Density, shape: Shape, y: Array, weights: Array) -> Humps:
     sides, line = jnp.stack([~is_light, is_light]) * weights[None], shape.offsets(axis)
     centres = shape.centre[:, None] + line * divide(sides @ along, sides.sum(1))[None]
     explained = jnp.minimum((line[:, 0] / shape.deviations) ** 2, 1)
-    return Humps(centres, shape.scales * jnp.sqrt(1 - _BETWEEN * explained), part)
+    return Humps(
+        centres, shape.scales * jnp.sqrt(1 - _BETWEEN * explained), part * ~shape.is_tabled
+    )

@@ -19,7 +19,8 @@ from jaxtyping import Bool, Float, Int
 
 from raptor_jax.base.backend import Array
 from raptor_jax.method import tridiagonal
-from raptor_jax.method.density import GRADIENT_CALLS, Density, Points, only_if
+from raptor_jax.method.density import GRADIENT_CALLS, Density, Points
+from raptor_jax.method.loops import only_if, repeat
 from raptor_jax.method.tridiagonal import Factor
 
 _FEW_FLOATS = 4  # in a leaf's deviation: with fewer, its density is mostly rounding
@@ -68,49 +69,80 @@ class Layer(NamedTuple):
         return GRADIENT_CALLS * (self.num_colours + self.is_on)
 
 
-class _Newton(NamedTuple):
-    """In the layer's order, and in units of its widths. A hub's row is the identity's."""
+class Newton(NamedTuple):
+    """P's factor and the gradient at the anchor, which depend on the hubs alone.
 
-    factor: Factor
+    They are in the layer's order, and in units of its widths. A hub's row is the identity's.
+    """
+
+    pivots: Float[Array, "d n"]
+    left: Float[Array, "d n"]
+    right: Float[Array, "d n"]
     gradient: Float[Array, "d n"]
+
+    def factor(self, layer: Layer) -> Factor:
+        return Factor(*self[:3], layer.num_levels)
 
 
 def may_have_layer(density: Density) -> bool:
     return density.gradients is not None and density.sizes.dimension >= _LEAST_DIMENSION
 
 
-def evaluate(
-    density: Density, layer: Layer, y: Float[Array, "d n"], has_slopes: bool
+def blank(density: Density, like: Float[Array, "d n"]) -> Newton | None:
+    return Newton(*[jnp.ones_like(like)] * 4) if may_have_layer(density) else None
+
+
+def newton_at(
+    density: Density, layer: Layer, y: Array, old: Newton | None, have_hubs_moved: Array
+) -> Newton | None:
+    return old and only_if(layer.is_on & have_hubs_moved, lambda _: _newton(density, layer, y), old)
+
+
+def evaluate(density: Density, layer: Layer, y: Float[Array, "d n"]) -> Points:
+    """The density at the images of y."""
+    x, log_volume = lifted(density, layer, y)
+    value, aux = density.values(x)
+    return Points(x, y, value, log_volume, aux)
+
+
+def lifted(density: Density, layer: Layer, y: Float[Array, "d n"]) -> tuple[Array, Array]:
+    """The images of y, and the logs of their volumes."""
+    plain = y, jnp.zeros_like(y[0])
+    if not may_have_layer(density):
+        return plain
+    return only_if(layer.is_on, lambda _: _lift(layer, y, _newton(density, layer, y)), plain)
+
+
+def with_slopes(
+    density: Density, layer: Layer, y: Float[Array, "d n"], newton: Newton | None
 ) -> tuple[Points, Array]:
-    """The density at the images of y, and the slopes of their heights by y.
+    """As `evaluate`, with the slopes of the heights by y.
 
     A slope that is not known is NaN. A hub's would take third derivatives.
     """
-    x, log_volume, ones = y, jnp.zeros_like(y[0]), jnp.ones_like(y)
-    is_on, factor = layer.is_on, Factor(ones, 0 * ones, 0 * ones, layer.num_levels)
-
-    def lift(_: tuple) -> tuple:
-        factor, gradient = _newton(density, layer, y)
-        roots = jnp.sqrt(factor.pivots)
-        steps = factor.backward((factor.forward(gradient) / roots + y[layer.order]) / roots)
-        leaves = layer.anchor[:, None] + layer.widths[:, None] * steps[layer.places]
-        x = jnp.where(layer.is_leaf[:, None], leaves, y)
-        return x, _log_volume(layer, factor, x), factor
+    if density.gradients is None:
+        return evaluate(density, layer, y), np.nan * y
+    x, log_volume = y, jnp.zeros_like(y[0])
+    if newton is not None:
+        x, log_volume = only_if(layer.is_on, lambda _: _lift(layer, y, newton), (x, log_volume))
+    value, slopes = density.gradients(x)
 
     def whiten(slopes: Array) -> Array:
-        moved = factor.forward((layer.widths[:, None] * jnp.nan_to_num(slopes))[layer.order])
-        return jnp.where(
-            layer.is_leaf[:, None], (moved / jnp.sqrt(factor.pivots))[layer.places], np.nan
-        )
+        assert newton is not None
+        moved = (layer.widths[:, None] * jnp.nan_to_num(slopes))[layer.order]
+        moved = newton.factor(layer).forward(moved) / jnp.sqrt(newton.pivots)
+        return jnp.where(layer.is_leaf[:, None], moved[layer.places], np.nan)
 
-    if may_have_layer(density):
-        x, log_volume, factor = only_if(is_on, lift, (x, log_volume, factor))
-    if not has_slopes or density.gradients is None:
-        value, aux = density.values(x)
-        return Points(x, y, value, log_volume, aux), np.nan * ones
-    value, slopes = density.gradients(x)
-    slopes = only_if(is_on, whiten, slopes) if may_have_layer(density) else slopes
+    slopes = slopes if newton is None else only_if(layer.is_on, whiten, slopes)
     return Points(x, y, value, log_volume), slopes
+
+
+def _lift(layer: Layer, y: Float[Array, "d n"], newton: Newton) -> tuple[Array, Array]:
+    factor, roots = newton.factor(layer), jnp.sqrt(newton.pivots)
+    steps = factor.backward((factor.forward(newton.gradient) / roots + y[layer.order]) / roots)
+    leaves = layer.anchor[:, None] + layer.widths[:, None] * steps[layer.places]
+    x = jnp.where(layer.is_leaf[:, None], leaves, y)
+    return x, _log_volume(layer, factor, x)
 
 
 def lowered(density: Density, layer: Layer, points: Points) -> tuple[Points, Array]:
@@ -119,7 +151,8 @@ def lowered(density: Density, layer: Layer, points: Points) -> tuple[Points, Arr
     Also returns each one's misfit, from 0 if the leaves' slopes are a standard normal's, to 2.
     """
     assert density.gradients is not None
-    factor, gradient = _newton(density, layer, points.x)
+    newton = _newton(density, layer, points.x)
+    factor, gradient = newton.factor(layer), newton.gradient
     widths, roots = jnp.where(layer.is_leaf, layer.widths, np.inf), jnp.sqrt(factor.pivots)
     steps = ((points.x - layer.anchor[:, None]) / widths[:, None])[layer.order]
     leaves = roots * (steps + factor.beside(steps)) - factor.forward(gradient) / roots
@@ -143,7 +176,7 @@ def _log_volume(layer: Layer, factor: Factor, x: Array) -> Array:
     return jnp.where(is_resolved, jnp.log(deviations), -np.inf).sum(0)
 
 
-def _newton(density: Density, layer: Layer, points: Float[Array, "d n"]) -> _Newton:
+def _newton(density: Density, layer: Layer, points: Float[Array, "d n"]) -> Newton:
     """From the points' hubs alone."""
     assert density.gradients is not None
     gradients, count = density.gradients, jnp.maximum(layer.num_colours, 1)
@@ -160,6 +193,6 @@ def _newton(density: Density, layer: Layer, points: Float[Array, "d n"]) -> _New
         return tuple(jnp.where(mask, slopes, old) for mask, old in zip(masks, carry, strict=True))
 
     start = (jnp.zeros_like(points),) * 3
-    gradient, own, next_one = lax.fori_loop(np.int32(-1), layer.num_colours, probe, start)
+    gradient, own, next_one = repeat(layer.num_colours, probe, start, first=-1)
     couplings = jnp.where(layer.is_coupled[:, None], gradient - next_one, 0)
-    return _Newton(tridiagonal.factor(gradient - own, couplings, layer.num_levels), gradient)
+    return Newton(*tridiagonal.factor(gradient - own, couplings, layer.num_levels)[:3], gradient)

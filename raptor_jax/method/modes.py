@@ -4,18 +4,18 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Float, Int
 
 from raptor_jax.base.backend import Array, one_hot, softmax
 from raptor_jax.method.climbing import climb
 from raptor_jax.method.components import Components, log_terms
 from raptor_jax.method.density import Density
-from raptor_jax.method.drawing import systematic
 from raptor_jax.method.laplace import Layer
+from raptor_jax.method.loops import repeat
 from raptor_jax.method.passes import groups_of
 from raptor_jax.method.persistence import without_tips
 from raptor_jax.method.pooling import Pool
+from raptor_jax.method.resampling import systematic
 from raptor_jax.method.votes import fit_votes
 
 _SHARPNESSES = 1, 6, 12  # a soft fit quiets a component astride a valley; sharp ones place borders
@@ -30,6 +30,9 @@ class Partition(NamedTuple):
     groups: Int[Array, " K"]
     """Each component's mode, named by one of its components."""
     votes: Float[Array, " K"]
+
+    def has_modes(self, q: Components) -> Array:
+        return ((self.groups != self.groups[q.weights.argmax()]) & (q.weights > 0)).any()
 
 
 def find_modes(
@@ -61,11 +64,11 @@ def find_modes(
         calls += steps.astype(calls.dtype) * ((size + count) * density.gradient_calls)
         return Partition(groups, votes), calls
 
-    # Under a layer, climbs would run down the neck.
-    has_borders = ((groups != groups[q.weights.argmax()]) & (q.weights > 0)).any()
     start = Partition(groups.astype(np.int32), silence), calls
-    (groups, votes), calls = lax.fori_loop(
-        0, len(_SHARPNESSES) * (has_borders & ~layer.is_on), move_borders, start
+    # Under a layer, climbs would run down the neck.
+    has_borders = start[0].has_modes(q)
+    (groups, votes), calls = repeat(
+        len(_SHARPNESSES) * (has_borders & ~layer.is_on), move_borders, start
     )
     claims, owners = softmax(terms), (terms + votes[:, None]).argmax(0)
     owned = (one_hot(owners, size, weights.dtype) + _LEAST_CONTESTED * claims) * weights[None]

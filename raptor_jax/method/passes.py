@@ -56,8 +56,10 @@ def groups_of(
     centres, marks = q.shapes.centre.T, np.linspace(0, 1, _MARKS, dtype=own.dtype)[None, :, None]
     lines = marks * wrap(centres[:, right] - centres[:, left], density.periods)[:, None]
     lines = (centres[:, None, left] + lines).reshape(len(centres), -1)
-    along = laplace.evaluate(density, layer, lines, False)[0].height.reshape(_MARKS, -1) - level
+    along = laplace.evaluate(density, layer, lines).height.reshape(_MARKS, -1) - level
+    is_hollow = along[0, :: len(right) // size] < own - _HOLLOW
     is_level = along.min(0) > jnp.minimum(along[0], along[-1]) - DIP
+    is_level &= ~is_hollow[left] & ~is_hollow[right]
     passes = jnp.where(is_level, jnp.maximum(passes, jnp.minimum(own[left], own[right])), passes)
 
     # A component that spans a valley has borders on both sides, and is no way across.
@@ -65,7 +67,6 @@ def groups_of(
         return humps_of(density, shape, pool.points.y, normalize(weights * claims)).part
 
     is_humped = over_slots(density, q.weights > 0, beyond_gap, (q.shapes, claims), masses) > 0
-    is_hollow = along[0, :: len(right) // size] < own - _HOLLOW
     is_astride = (is_humped | is_hollow) & (masses < _LIGHT)
     passes = jnp.where(is_astride[left] | is_astride[right], -np.inf, passes)
 

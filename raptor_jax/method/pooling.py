@@ -19,7 +19,7 @@ from raptor_jax.base.backend import (
 from raptor_jax.method.chains import pick
 from raptor_jax.method.components import Components, log_claims, log_mixture, log_terms
 from raptor_jax.method.density import Density, Points, Sample, columns
-from raptor_jax.method.drawing import systematic
+from raptor_jax.method.resampling import systematic
 from raptor_jax.mixture.bridge import Ratios, bridge, chance_of_p
 
 _LEAST_OVERLAP = 2.0  # points that the two sets share: with fewer, the bridge is a guess
@@ -108,7 +108,7 @@ def scattered(
     # Chains may stay long in a hole, so no one point's chance weight must send many there.
     chances = jnp.where(is_frozen, jnp.minimum(chances, 1 / (4 * count)), chances)
     offset, uniforms = streams.uniform(key, (2, count), density.dtype)
-    # Neighbours may be laid end to end as one chain, so they must not be alike.
+    # The first few may be the only ones that are kept, so neighbours must not be alike.
     marks = np.random.default_rng(0).permutation(count).astype(density.dtype) + offset[0]
     points = columns(pool.points, systematic(chances, marks / count))
     return points, pick(softmax(log_terms(density, q, points.y) + boosts[:, None]), uniforms)

@@ -22,11 +22,17 @@ _DRIFT = (
 _PATIENCE = 2, 8  # rounds that may gain nothing, with shallow holes and with deep: those show late
 _FRESH = 4.0  # times the least cost of the holes: a round with more has just met a new one
 _MOST_THAWS = 3  # a long curved tail always has a deeper hole, and is left to the chains
+_TILED_AXES, _TILED_ROUGHNESS = 48, 2.0  # beyond both, the misfit is spread over too many axes
 _SHALLOW = 0.05  # the cost of such holes
 
 
 def _most_rounds(density: Density) -> float:
-    return _MOST_ROUNDS * min(max(density.sizes.effort, 0.5), 2)
+    return _MOST_ROUNDS * min(max(density.sizes.effort * _leisure(density), 0.4), 2)
+
+
+def _leisure(density: Density) -> float:
+    """A dear density's rounds cost more than its draws would gain by them."""
+    return min(max(2 * density.sizes.cheapness**0.5, 0.4), 1)
 
 
 class Progress(NamedTuple):
@@ -60,6 +66,10 @@ class Progress(NamedTuple):
     def may_thaw(self, density: Density) -> Array:
         return (self.num_thaws < _MOST_THAWS) & (self.number + _PATIENCE[0] < _most_rounds(density))
 
+    def may_grow(self, density: Density) -> Array:
+        is_tiled = (density.sizes.dimension <= _TILED_AXES) | (self.roughness < _TILED_ROUGHNESS)
+        return is_tiled & ~self.is_drifting
+
     def thawed(self) -> "Progress":
         """For more rounds, since the draws have shown a hole that the last ones missed."""
         afresh = self.afresh()._replace(num_thaws=self.num_thaws + 1, height=self.height)
@@ -79,7 +89,8 @@ class Progress(NamedTuple):
         has_gained |= (count > _GROWTH * self.num_components) & (holes > 1)
         num_stalls = jnp.where(has_gained | is_drifting, 0, self.num_stalls + 1)
         is_frozen = ((holes < _SMOOTH) & ~is_drifting) | (
-            num_stalls >= jnp.where(holes < _SHALLOW, *_PATIENCE)
+            num_stalls
+            >= jnp.where(holes < _SHALLOW, _PATIENCE[0], _PATIENCE[1] * _leisure(density))
         )
         is_frozen &= (number >= _LEAST_ROUNDS) & (holes < _FRESH * self.holes + _SHALLOW)
         is_frozen |= number >= _most_rounds(density)

@@ -25,7 +25,7 @@ from raptor_jax.method.components import (
     Shape,
     freedom,
     log_mixture,
-    log_standard,
+    log_term,
     over_slots,
 )
 from raptor_jax.method.density import Density, either
@@ -48,7 +48,8 @@ def refit(
 ) -> Components:
     """`leads` suggest new directions to components that are not dense.
 
-    No direction mixes leaves with hubs, so that either can move while the others are held.
+    One with tables keeps its shape. No direction mixes leaves with hubs, so that either can move
+    while the others are held.
     """
     sizes, y, is_used = density.sizes, pool.points.y, q.weights > 0
     # A chain's draws are alike, so they all go to the same half.
@@ -63,13 +64,13 @@ def refit(
         def fitted(shape: Shape, log_weight: Array, leads: Array) -> tuple[Array, Shape]:
             z = shape.whitened(y, density.periods)
             squares = (z**2).sum(0)
-            own = finite_or_lowest(logs + log_standard(squares, len(y)))
+            own = finite_or_lowest(logs + log_term(density, y, shape, log_weight))
             weights = normalize(softmax(own) / (freedom(len(y)) + jnp.nan_to_num(squares)))
             new = _fitted(
                 density, shape, jnp.where(weights[None] > 0, z, 0), weights, signs, leads, is_leaf
             )
-            mass = jnp.exp(log_weight - shape.log_volume + logsumexp(own))
-            return mass.clip(tiny(mass), 1), either(new.is_sound, new, shape)
+            mass, new = jnp.exp(logsumexp(own)), new._replace(tables=shape.tables)
+            return mass.clip(tiny(mass), 1), either(new.is_sound & ~shape.is_tabled, new, shape)
 
         weights, shapes = over_slots(density, is_used, fitted, (shapes, log_weights, leads), old)
         return jnp.where(is_used, weights, 0), shapes

@@ -18,6 +18,8 @@ from raptor_jax.base.backend import Array, divide, finite_or_lowest, normalize, 
 from raptor_jax.method.components import Shape, fold_slots
 from raptor_jax.method.curvature import Peak
 from raptor_jax.method.density import GRADIENT_CALLS, Density
+from raptor_jax.method.loops import repeat
+from raptor_jax.method.scanning import with_scanned
 from raptor_jax.method.sizes import FEW_AXES, Sizes
 from raptor_jax.method.starts import spread_starts, within_reach
 from raptor_jax.space.periodic import wrap
@@ -27,7 +29,10 @@ _MOST_STEPS = 128  # gradients for each walker: about the cost of a climb
 _BASIN_RADIUS = 10.0  # in deviations: nearer than this, a peak's own mode hides any other
 _REACH, _REACH_POWER = 0.65, 0.6  # walkers' radii: most near the peaks' spread, a few far beyond
 _WANDER, _DRIFT = 0.75, 0.25  # a walker's step, in radii; with more drift all end in one valley
-_WIDEST = 10.0  # times a peak's size, for the spheres about it
+_WIDEST, _SPHERE = (
+    10.0,
+    256,
+)  # times a peak's size, for the spheres about it; and the points on each
 _LEVEL_ANGLE = 1.5  # a start that shifts all coordinates does so by a Cauchy draw, cut at 14 units
 
 
@@ -36,27 +41,18 @@ def num_plain_starts(sizes: Sizes) -> int:
     return sizes.climbs * (3 if sizes.dimension <= FEW_AXES else 1) // 4
 
 
-def screening_calls(density: Density) -> int:
-    sizes = density.sizes
-    return sizes.candidates + _num_steps(density) * sizes.climbs * density.gradient_calls
-
-
-def next_starts(density: Density, key: Array, peaks: Peak) -> Float[Array, "d climbs"]:
-    """From all over, and from where the known peaks suggest another."""
-    sizes, keys = density.sizes, streams.split(key, 4)
+def next_starts(
+    density: Density, key: Array, peaks: Peak
+) -> tuple[Float[Array, "d climbs"], Array]:
+    """From all over, and from where the known peaks suggest another. Also gives the calls."""
+    sizes, keys = density.sizes, streams.split(key, 5)
     plain, width = spread_starts(density, keys[0], sizes.climbs), sizes.climbs // 8
     u_peak, u_radius, u_level = streams.uniform(keys[1], (3, 1, width), density.dtype)
     is_notable = peaks.log_mass > peaks.log_mass.max() - NOTABLE
     counts = jnp.cumsum(is_notable, dtype=np.int32)
     shape = take(peaks.shape, (counts <= u_peak[0, 0] * counts[-1]).sum())
 
-    # On each of some spheres about a peak, the point where the density has fallen least.
-    d = sizes.dimension
-    z = streams.normal(keys[2], (d, sizes.candidates // width, width), density.dtype)
-    z *= _WIDEST ** u_radius[None] ** 2 * d**0.5 / jnp.linalg.norm(z, axis=0, keepdims=True)
-    points = shape.centre[:, None] + shape.offsets(z.reshape(d, -1))
-    values = finite_or_lowest(density.values(points)[0]).reshape(-1, width)
-    highest = points[:, values.argmax(0) * width + np.arange(width)]
+    highest = _outstanding(density, keys[2], shape, width)
 
     # Signs and levels make many of the modes that real models have.
     centre, units = density.hints.centre[:, None], density.units[:, None]
@@ -65,10 +61,28 @@ def next_starts(density: Density, key: Array, peaks: Peak) -> Float[Array, "d cl
     coherent = jnp.where(np.arange(width)[None] % 2 == 0, mirrored, shifted)
 
     places = np.arange(num_plain_starts(sizes)) * sizes.climbs // num_plain_starts(sizes)
-    parts = [plain[:, places], highest, coherent]
-    if d > FEW_AXES:
+    guided, calls = with_scanned(density, keys[4], shape.centre, coherent)
+    parts = [plain[:, places], highest, guided]
+    if sizes.dimension > FEW_AXES:
         parts.append(_circled(density, keys[3], peaks.shape, is_notable)[:, : sizes.climbs // 2])
-    return within_reach(density, jnp.where(counts[-1] > 0, jnp.hstack(parts), plain))
+    calls += sizes.candidates + _num_steps(density) * sizes.climbs * density.gradient_calls
+    return within_reach(density, jnp.where(counts[-1] > 0, jnp.hstack(parts), plain)), calls
+
+
+def _outstanding(density: Density, key: Array, shape: Shape, count: int) -> Float[Array, "d count"]:
+    """The highest points of spheres about a peak: those that stand out most from their rest."""
+    d, total, dtype = density.sizes.dimension, density.sizes.candidates, density.dtype
+    num_spheres = max(total // _SPHERE, count)
+    z = streams.normal(key, (d + 1, total // num_spheres, num_spheres), dtype)
+    strata = (np.arange(num_spheres, dtype=dtype) + jax.nn.sigmoid(z[0, 0])) / num_spheres
+    radii = _WIDEST ** strata[None, None] ** 2 * d**0.5
+    z = z[1:] * radii / jnp.linalg.norm(z[1:], axis=0, keepdims=True)
+    points = shape.centre[:, None] + shape.offsets(z.reshape(d, -1))
+    values = finite_or_lowest(density.values(points)[0]).reshape(-1, num_spheres)
+    best, top = values.argmax(0), values.max(0)
+    second = jnp.where(np.arange(len(values))[:, None] == best[None], -np.inf, values).max(0)
+    spheres = lax.top_k(jnp.nan_to_num((top - second) / (1 + second - values.mean(0))), count)[1]
+    return points[:, best[spheres] * num_spheres + spheres]
 
 
 def _num_steps(density: Density) -> int:
@@ -114,7 +128,7 @@ def _circled(density: Density, key: Array, shapes: Shape, is_notable: Array) -> 
 
     zeros = jnp.zeros((d, count), density.dtype)
     num_steps = _num_steps(density) * is_notable.any()
-    _, best, least = lax.fori_loop(0, num_steps, walk, (zeros, zeros, zeros[0] + 2))
+    _, best, least = repeat(num_steps, walk, (zeros, zeros, zeros[0] + 2))
     return best[:, jnp.argsort(least)]
 
 

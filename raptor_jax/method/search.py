@@ -5,20 +5,21 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Float
 
 from raptor_jax.base import streams
 from raptor_jax.base.backend import Array, logsumexp, take
-from raptor_jax.method import climbing
+from raptor_jax.method import folds
+from raptor_jax.method.climbing import Ends, climb
 from raptor_jax.method.components import Components, Shape, log_mixture, over_slots
 from raptor_jax.method.curvature import Peak, measure
 from raptor_jax.method.density import GRADIENT_CALLS, Density, either
+from raptor_jax.method.folds import Orders
+from raptor_jax.method.loops import repeat, repeat_while
 from raptor_jax.method.screening import (
     NOTABLE,
     next_starts,
     num_plain_starts,
-    screening_calls,
 )
 from raptor_jax.method.sizes import FEW_AXES
 from raptor_jax.method.starts import Probe
@@ -34,7 +35,8 @@ _SAME = 1.0  # the squared distance, in deviations, within which two peaks are o
 _FEW_FLOATS = 64  # in a deviation: with fewer, a Gaussian is measured by the rounding
 _MOST_FAILURES = 6  # of ends that are measured in vain, in one batch
 _MOST_LOST = 64  # peaks that find no slot end the search: more could only be counted
-_UNSEEN = 4.0  # at a peak where log p / q is lower, a round's even points find its mass
+UNSEEN = 4.0  # at a peak where log p / q is lower, a round's even points find its mass
+_LOWEST = 20.0  # and one for each axis, below the highest end: lower ones need not be symmetric
 _RIDGE_SHARE = 4  # a ridge has endless tops, so they get one slot in so many
 
 
@@ -77,6 +79,7 @@ class Search(NamedTuple):
     num_dry: Array
     num_independent: Array
     calls: Array
+    orders: Orders
 
     @property
     def log_masses(self) -> Float[Array, " K"]:
@@ -96,50 +99,73 @@ class Search(NamedTuple):
         return jnp.nan_to_num(jnp.exp(self.lost.log_mass - total))
 
 
-def search(density: Density, key: Array, probe: Probe) -> tuple[Shape, Array, Findings, Array]:
-    """The peaks' shapes and log masses, how it went, and the calls made."""
-    sizes, dtype = density.sizes, density.dtype
-    given = jnp.hstack([density.hints.starts, probe.points[:, : sizes.climbs // 8]])
+def search(whole: Density, key: Array, probe: Probe, orders: Orders) -> tuple[Search, Findings]:
+    """Climbs run over the whole space. If one shows a fold to be false, it begins again without."""
+    sizes, dtype = whole.sizes, whole.dtype
+    given = jnp.hstack([whole.hints.starts, probe.points[:, : sizes.climbs // 8]])
     place, most = np.arange(sizes.climbs, dtype=np.int32), _MOST_CLIMBS * max(sizes.effort, 1 / 16)
-    num_steps = round(min((60 + 4 * sizes.dimension) * min(sizes.effort, 1) ** 0.5, 400))
 
     def batch(found: Search) -> Search:
         keys = streams.split(streams.fold(key, found.num_climbs), 2)
-        starts, index = next_starts(density, keys[0], found.peaks), found.num_climbs + place[::-1]
-        is_given = index < given.shape[1]
+        density = folds.folded(whole, found.orders)
+        starts, screening = next_starts(density, keys[0], found.peaks)
+        is_given = (index := found.num_climbs + place[::-1]) < given.shape[1]
         starts = jnp.where(is_given[None], given[:, index % given.shape[1]], starts)
         # Once a peak is known, its scales serve better than the hints'.
         heaviest = take(found.peaks, found.peaks.log_mass.argmax())
         scales = jnp.where(heaviest.is_isolated, heaviest.shape.deviations, density.units)
-        each = jnp.broadcast_to(scales[:, None], starts.shape)
-        ends, steps = climbing.climb(density.slopes, starts, each, 0 * each, num_steps)
-        calls = steps.astype(dtype) * (sizes.climbs * density.gradient_calls) + screening_calls(
-            density
-        )
+        ends, is_held, calls = _climbed(whole, found.orders, starts, scales)
         found, is_wet = _record(density, keys[1], found, ends, scales)
         num_plain = (~is_given & (place < num_plain_starts(sizes))).sum(dtype=np.int32)
-        return found._replace(
+        found = found._replace(
             num_climbs=found.num_climbs + sizes.climbs,
             num_dry=jnp.where(is_wet, 0, found.num_dry + (~is_given).sum(dtype=np.int32)),
             num_independent=jnp.where(is_wet, 0, found.num_independent + num_plain),
-            calls=found.calls + calls,
+            calls=found.calls + calls + screening,
         )
+        if not orders:
+            return found
+        afresh = first._replace(orders=folds.switched(found.orders, is_held), calls=found.calls)
+        return either((jnp.stack([x.is_on for x in found.orders]) & ~is_held).any(), afresh, found)
 
     def goes_on(found: Search) -> Array:
-        is_short = is_promising(density, found) & (found.num_climbs < most + given.shape[1])
-        return (is_short & ~probe.is_blank & (found.lost.number < _MOST_LOST)) | (
-            found.num_climbs < given.shape[1]
-        )
+        is_short = is_promising(whole, found) & (found.num_climbs < most + given.shape[1])
+        is_short &= ~probe.is_blank & (found.lost.number < _MOST_LOST)
+        return is_short | (found.num_climbs < given.shape[1])
 
-    shape = Shape.upright(jnp.asarray(density.hints.centre), density.units, sizes.rank)
+    shape = Shape.upright(jnp.asarray(whole.hints.centre), whole.units, sizes.rank)
     nothing, none = jnp.array(-np.inf, dtype), jnp.zeros((), np.int32)
     peaks = take(jax.tree.map(lambda x: x[None], Peak.none(shape)), np.zeros(sizes.slots, int))
     places = jnp.zeros((sizes.dimension, _MOST_LOST), dtype)
     lost = Lost(none, nothing, places, places[0] + nothing)
-    end = lax.while_loop(goes_on, batch, Search(peaks, lost, none, none, none, probe.calls))
-    is_cut = is_promising(density, end) & (end.num_dry < _LATE * end.num_climbs) & ~probe.is_blank
-    findings = Findings(end.share_lost, end.lost, is_cut, probe.is_blank, *end[2:5])
-    return end.peaks.shape, end.log_masses, findings, end.calls
+    first = Search(peaks, lost, none, none, none, probe.calls, orders)
+    end = repeat_while(goes_on, batch, first)
+    is_cut = is_promising(whole, end) & (end.num_dry < _LATE * end.num_climbs) & ~probe.is_blank
+    return end, Findings(end.share_lost, end.lost, is_cut, probe.is_blank, *end[2:5])
+
+
+def _climbed(
+    whole: Density, orders: Orders, starts: Array, scales: Array
+) -> tuple[Ends, Array, Array]:
+    """The ends in the one copy, whether each guess holds at the high ones, and the calls made."""
+    sizes, each = whole.sizes, jnp.broadcast_to(scales[:, None], starts.shape)
+
+    def leg(number: Array, carry: tuple[Ends, Ends, Array]) -> tuple[Ends, Ends, Array]:
+        """The first is over the whole space, and any second within the copy."""
+        own = folds.switched(orders, number > 0)
+        points, density = folds.brought_home(whole, own, carry[1].points), folds.folded(whole, own)
+        ends, steps = climb(density.sure_slopes, points, each, 0 * each, sizes.climb_steps)
+        return carry[1], ends, carry[2] + steps.astype(whole.dtype)
+
+    blank = Ends(starts, starts[0], starts, starts[0] > 0)
+    num_legs = 1 + jnp.array([x.is_on for x in orders], bool).any()
+    before, ends, steps = repeat(num_legs, leg, (blank, blank, jnp.zeros((), whole.dtype)))
+    calls = steps * (sizes.climbs * whole.gradient_calls)
+    if not orders:
+        return ends, None, calls
+    is_high = before.values > before.values.max() - _LOWEST - sizes.dimension
+    is_held, more = folds.holding(whole, before.points, jnp.where(is_high, before.values, -np.inf))
+    return ends, is_held, calls + more
 
 
 def reviewed(
@@ -148,7 +174,7 @@ def reviewed(
     """A lost peak that q has come to cover is a ripple of some mode, and no loss."""
     lost = findings.lost
     log_q = log_mixture(density, lost.points, q.shapes, jnp.log(q.shares))[0]
-    is_seen = (lost.heights > -np.inf) & (lost.heights - log_q - log_z < _UNSEEN) & ~has_layer
+    is_seen = (lost.heights > -np.inf) & (lost.heights - log_q - log_z < UNSEEN) & ~has_layer
     share = 1 - is_seen.sum(dtype=log_q.dtype) / lost.number.clip(1, _MOST_LOST)
     return findings._replace(
         share_lost=findings.share_lost * share, is_exhausted=findings.is_exhausted & (share > 0)
@@ -162,7 +188,7 @@ def is_promising(density: Density, found: Search) -> Array:
     wanted = jnp.maximum(each * (num_modes - 0.5), _LEAST_CLIMBS)
     wanted *= jnp.where(num_modes < _COUNTED_MODES, sizes.cheapness, 1)
     lateness = _PATIENCE * (found.num_climbs - found.num_dry - sizes.climbs)
-    least = _LEAST_CLIMBS * sizes.cheapness * GRADIENT_CALLS / density.gradient_calls
+    least = _LEAST_CLIMBS * max(sizes.cheapness, 1 / 2) * GRADIENT_CALLS / density.gradient_calls
     return found.num_dry < jnp.maximum(sizes.effort * jnp.maximum(wanted, lateness), least)
 
 
@@ -177,7 +203,7 @@ def _expected(density: Density, peaks: Peak, points: Array) -> Float[Array, "K n
 
 
 def _record(
-    density: Density, key: Array, found: Search, ends: climbing.Ends, scales: Array
+    density: Density, key: Array, found: Search, ends: Ends, scales: Array
 ) -> tuple[Search, Array]:
     """Measure the ends that no peak explains. Also says if one was a new mode."""
     sizes = density.sizes
@@ -192,7 +218,7 @@ def _record(
         end = jnp.where(is_waiting, merits, -np.inf).argmax()
         first = Shape.upright(ends.points[:, end], scales / 3, sizes.rank)
         nearest = take(found.peaks, expected[:, end].argmax())
-        peak, calls = measure(density, key, first, nearest, is_waiting.any())
+        peak, calls = measure(density, key, first, nearest, is_waiting.any(), is_sure=True)
         expected = peak.height - peak.shape.squares(ends.points, density.periods) / 2
         is_tried |= (ends.values < expected + _SURPRISE) | (np.arange(len(is_tried)) == end)
         found, is_mode, is_failure = _admitted(density, found, peak)
@@ -201,7 +227,7 @@ def _record(
         return found, is_tried, num_failures + is_failure, is_wet | is_mode, goes_on
 
     start = found, ends.values == -np.inf, np.int32(0), jnp.array(False), jnp.array(True)
-    found, _, _, is_wet, _ = lax.while_loop(lambda carry: carry[-1], add, start)
+    found, _, _, is_wet, _ = repeat_while(lambda carry: carry[-1], add, start)
     return found, is_wet
 
 

@@ -23,6 +23,7 @@ def seeded(
     """
     sizes, dtype = density.sizes, density.dtype
     broad = Shape.upright(density.hints.centre, jnp.minimum(density.units, 1), sizes.rank)
+    broad = broad.untabled(peaks.tables and take(peaks.tables, 0))
     shapes = jax.tree.map(lambda one, others: jnp.concatenate([one[None], others]), broad, peaks)
     masses = softmax(log_masses)
     weights, rows = lax.top_k(jnp.insert(masses, 0, tiny(masses)), sizes.slots)

@@ -16,8 +16,8 @@ class Sizes(NamedTuple):
     rank: the directions of a component. It is dense if that is the dimension.
     slots: the most components.
     slots_at_once: how many of those share a kernel. Unused ones cost little.
-    chains: that run. If the user asked for fewer, several are laid end to end as one.
-    length, draws: of each of those, and of each of the user's chains.
+    chains: that run.
+    kept: how many of those the user asked for. Resampled draws are dealt out to these alone.
     round_draws: of each chain while q is fitted: more would learn little from a q that is poor.
     few_leapfrogs: in their trajectories, once the even points find most of what is missing.
     points: drawn from q in a round.
@@ -31,8 +31,7 @@ class Sizes(NamedTuple):
     slots: int
     slots_at_once: int
     chains: int
-    length: int
-    draws: int
+    kept: int
     round_draws: int
     few_leapfrogs: int
     points: int
@@ -50,35 +49,30 @@ class Sizes(NamedTuple):
         is_wide: bool,
         *,
         num_chains: int,
-        num_draws: int,
         thin: int,
         num_components: int | None,
         effort: float,
     ) -> "Sizes":
         """`is_wide` says that a large batch takes no longer than a small one, as on a GPU."""
-        cheapness = min(_CHEAP / (price + _PRICE_PER_AXIS * dimension), 1.0)
+        # In steps, so that densities of one shape can share their compiled programs.
+        cheapness = 2.0 ** min(round(math.log2(_CHEAP / (price + _PRICE_PER_AXIS * dimension))), 0)
         room = 128 if 3 < dimension < 15 else 64 if dimension <= 64 else 16
         slots = num_components or room * (4 if effort >= 4 else 1)
         scale = min(max(2 * effort, 1 / 8), 1)
-        # R-hat sees a stuck chain only if few are laid end to end.
-        least = min(max(4 * num_chains, 128), 512) if is_wide else 128
-        joined = math.ceil(max(least * scale, slots * scale) / num_chains)
-        most = _MOST_NUMBERS // dimension
+        chains = num_chains * math.ceil(max(512 if is_wide else 128, slots) * scale / num_chains)
+        most, scale = _MOST_NUMBERS // dimension, min(scale, max(8 * cheapness, 1 / 4))
         points = min((2**15 if is_wide else 2**12) * scale * min(max(effort, 1), 4), most)
         climbs = _power_of_two(max(min((4096 if is_wide else 128) * scale, most / 16), 16))
         # Only in a few dimensions is a narrow mode hit by chance.
-        draws = min(
-            num_chains * num_draws * min(effort, 1), 2**17 if dimension <= FEW_AXES else 2**12
-        )
+        draws = min(num_chains * 1024 * min(effort, 1), 2**17 if dimension <= FEW_AXES else 2**12)
         return cls(
             dimension=dimension,
             rank=dimension if dimension <= _DENSE else _RANK,
             slots=slots,
             slots_at_once=math.gcd(slots, _power_of_two(max(256 / dimension, 4)) if is_wide else 2),
-            chains=joined * num_chains,
-            length=math.ceil(num_draws / joined),
-            draws=num_draws,
-            round_draws=8 if joined * num_chains >= 512 else 16,
+            chains=chains,
+            kept=num_chains,
+            round_draws=8 if chains >= 512 or cheapness < 1 / 8 else 16,
             few_leapfrogs=3 if is_wide else 8,
             points=_power_of_two(max(points, 2 * BLOCK * slots)),
             climbs=climbs,
@@ -88,10 +82,31 @@ class Sizes(NamedTuple):
             cheapness=cheapness,
         )
 
+    def with_slots(self, slots: int) -> "Sizes":
+        """Each needs a chain and some points."""
+        chains = max(self.chains, self.kept * math.ceil(slots / self.kept))
+        points = max(self.points, _power_of_two(2 * BLOCK * slots))
+        return self._replace(slots=slots, chains=chains, points=points)
+
+    @property
+    def climb_steps(self) -> int:
+        return round(min((60 + 4 * self.dimension) * min(self.effort, 1) ** 0.5, 400))
+
     @property
     def block(self) -> int:
-        """The most draws that a round adds to each chain."""
+        """The draws that each chain makes in a round."""
         return max(16, self.points // (2 * self.chains))
+
+    @property
+    def rows(self) -> int:
+        """The most that a round adds to each of the user's chains."""
+        most = round(self.points / (self.chains * points_per_cost(self.cheapness)))
+        return max(self.block, most) * self.chains // self.kept
+
+
+def points_per_cost(cheapness: float) -> float:
+    """For each resampled draw. With two, few are copies; with a quarter, they are worth a fifth."""
+    return min(max(16 * cheapness, 0.25), 2)
 
 
 def _power_of_two(count: float) -> int:

@@ -10,6 +10,7 @@ from jaxtyping import Float
 from raptor_jax.base import streams
 from raptor_jax.base.backend import Array, finite_or_lowest
 from raptor_jax.method.density import Density
+from raptor_jax.method.loops import repeat_while
 from raptor_jax.space.starts import unit_points
 
 # Users' boxes are often far too wide, and their positions far off.
@@ -90,4 +91,4 @@ def probe(density: Density, key: Array) -> Probe:
 
     nothing = jnp.zeros((len(given), count), density.dtype)
     start = Probe(nothing, jnp.array(True), nothing[0, 0]), np.int32(0), jnp.array(True)
-    return lax.while_loop(lambda carry: carry[2], look, start)[0]
+    return repeat_while(lambda carry: carry[2], look, start)[0]

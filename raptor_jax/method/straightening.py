@@ -5,17 +5,17 @@ import dataclasses
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
 from raptor_jax.base import streams
 from raptor_jax.base.backend import Array, divide, normalize, one_hot
 from raptor_jax.method import hubs, laplace
 from raptor_jax.method.chains import Chains
-from raptor_jax.method.climbing import climb
+from raptor_jax.method.climbing import climb, differences
 from raptor_jax.method.components import Components, Frames, Shape
 from raptor_jax.method.curvature import Peak, measure
-from raptor_jax.method.density import GRADIENT_CALLS, Density, Points, only_if
+from raptor_jax.method.density import GRADIENT_CALLS, Density, Points, either
 from raptor_jax.method.laplace import Layer
+from raptor_jax.method.loops import only_if, repeat
 
 _LEAST_GAIN = 0.5  # in the divergence of p from upright Gaussians: less is not worth the gradients
 _LEAST_BEND = 0.5  # the deviation of its log volume: a layer with less is linear, as components are
@@ -65,7 +65,12 @@ def straightened(
         y = Frames.of(shapes, labels).placed(z, density.periods)[0]
         return new, q._replace(shapes=shapes), Chains.at(density, y, labels), carry[3] + more
 
-    return is_new, *only_if(is_new, taken_up, (layer, q, chains, calls.astype(density.dtype)))
+    # With the same hubs the chains are where they belong, and only the leaves have shifted.
+    is_same = is_new & (new.is_leaf == layer.is_leaf).all()
+    shifts = jnp.where(counts[:, None] > 0, members @ jnp.nan_to_num(moved.y - points.y).T, 0)
+    shifted = q._replace(shapes=q.shapes._replace(centre=q.shapes.centre + shifts))
+    kept = either(is_same, (new, shifted, chains._replace(points=moved)), (layer, q, chains))
+    return is_new, *only_if(is_new & ~is_same, taken_up, (*kept, calls.astype(density.dtype)))
 
 
 def _at_tops(
@@ -85,12 +90,18 @@ def _at_tops(
 
     def marginal(tried: Array) -> tuple[Array, None]:
         """Laplace's approximation. Spare rows are standard normals."""
-        found = laplace.evaluate(density, layer, axes @ jnp.where(is_hub, tried, 0), False)[0]
+        found = laplace.evaluate(density, layer, axes @ jnp.where(is_hub, tried, 0))
         return found.height - jnp.where(is_hub, 0, tried**2 / 2).sum(0), None
+
+    def gradients(tried: Array) -> tuple[Array, Array]:
+        values, slopes = differences(lambda x: marginal(x)[0], is_hub.sum(), tried, 0 * tried + 0.1)
+        return values, jnp.where(is_hub, slopes, -tried)
 
     periods = None if density.periods is None else density.periods[rows]
     space = dataclasses.replace(density.space, periods=periods)
-    reduced = Density(marginal, None, space, density.hints, density.sizes._replace(dimension=count))
+    reduced = Density(
+        marginal, gradients, space, density.hints, density.sizes._replace(dimension=count)
+    )
 
     heights = points.height + jnp.where(layer.is_leaf[:, None], points.y**2 / 2, 0).sum(0)
     heights = jnp.nan_to_num(heights, nan=np.finfo(dtype).min)
@@ -104,7 +115,7 @@ def _at_tops(
     def measured(slot: Array, carry: tuple[Shape, Array]) -> tuple[Shape, Array]:
         guess = Shape.upright(starts[:, slot], jnp.full(count, 0.1, dtype), count)
         peak, calls = measure(reduced, key, guess, Peak.none(guess), jnp.array(True))
-        centre, scales, turn, stretches = peak.shape
+        centre, scales, turn, stretches, _ = peak.shape
         shape = Shape(
             axes @ centre,
             jnp.ones(d, dtype).at[rows].set(scales),
@@ -114,5 +125,7 @@ def _at_tops(
         return jax.tree.map(lambda x, y: x.at[slot].set(y), carry[0], shape), carry[1] + calls
 
     calls = num_steps.astype(dtype) * (first.shape[1] * reduced.gradient_calls)
-    shapes, calls = lax.fori_loop(np.int32(0), num_used, measured, (q.shapes, calls))
-    return shapes, calls * (1 + layer.calls).astype(dtype)
+    shapes, calls = repeat(num_used, measured, (q.shapes._replace(tables=None), calls))
+    return shapes.untabled(q.shapes.tables), calls * (
+        (1 + layer.calls) * (2 * is_hub.sum() + 1)
+    ).astype(dtype) / GRADIENT_CALLS

@@ -7,6 +7,7 @@ from jaxtyping import Bool
 
 from raptor_jax.base.backend import Array, divide, finite_or_lowest
 from raptor_jax.method.density import Density, Points
+from raptor_jax.method.loops import in_turn
 
 FAR, FAR_DROP = 20.0, 2.0  # at so many ranges of the draws, even 1 / x has fallen by 3
 ALONG_RIDGE = 0.3  # coordinates with a smaller part in a flat direction are not named
@@ -48,7 +49,7 @@ def check_tails(
 
     width = min(d + 1, _AXES)
     pieces = np.arange(-(-(d + 1) // width) * width, dtype=np.int32).reshape(-1, width)
-    far, outer, within = lax.map(along, pieces).reshape(-1, 6).T.reshape(3, 2, -1)
+    far, outer, within = in_turn(along, pieces).reshape(-1, 6).T.reshape(3, 2, -1)
     is_high = (far > floor).any(0)
     is_flat = is_high[:d] | (is_high[d] & (abs(ridge) > ALONG_RIDGE))
     # With a lone bound, a flat density drives the chains to the largest float instead.

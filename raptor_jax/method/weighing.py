@@ -1,5 +1,7 @@
 """Even points from q."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,10 +15,10 @@ from raptor_jax.method.chains import pick
 from raptor_jax.method.components import (
     Components,
     Frames,
+    drawn,
     log_mixture,
-    radii,
 )
-from raptor_jax.method.density import Density, Sample, Tally
+from raptor_jax.method.density import Density, Points, Sample, Tally
 from raptor_jax.method.laplace import Layer
 from raptor_jax.method.sizes import BLOCK
 from raptor_jax.space.starts import sobol_words
@@ -53,13 +55,16 @@ def even_points(
         owners = jnp.where(axes < _EVEN_AXES, owners, own)
     shifts = streams.threefry((keys[1, 0], keys[1, 1]), *jnp.broadcast_arrays(owners, axes))
     high, low = words ^ shifts[0], words ^ shifts[1]
-    normals = streams.to_normal(streams.to_uniform((high, low), density.dtype))
-    z = normals[:, 1:] * radii(normals[:, :1], d)
+    uniforms = streams.to_uniform((high, low), density.dtype)
+    each = functools.partial(drawn, q.shapes, labels)
+    z = jax.vmap(each)(uniforms[:, 1:], streams.to_normal(uniforms))
 
     frames = Frames.of(q.shapes, labels)
     y, is_inside = jax.vmap(lambda z: frames.placed(z, density.periods), out_axes=-1)(z)
-    points = laplace.evaluate(density, layer, y.reshape(d, -1), False)[0]
-    points = points._replace(value=jnp.where(is_inside.reshape(-1), points.value, -np.inf))
+    y = y.reshape(d, -1)
+    x, log_volume = laplace.lifted(density, layer, y)
+    value, aux = density.weights(x, streams.fold(key, 0))
+    points = Points(x, y, jnp.where(is_inside.reshape(-1), value, -np.inf), log_volume, aux)
     tally = tally.spending(density.sizes.points * (1 + layer.calls))
     tally = tally.noting(points, z.transpose(1, 2, 0).reshape(d, -1), is_frozen)
     log_q, regions = log_mixture(density, points.y, q.shapes, jnp.log(q.shares), votes)

@@ -32,6 +32,7 @@ from raptor_jax.draw.records import ChainRun, Kept, Run, Totals
 from raptor_jax.draw.weighted import WeightedRun
 from raptor_jax.fit import settings
 from raptor_jax.fit.warm.earlier import Earlier, Seeds
+from raptor_jax.mixture.factored import Factored
 from raptor_jax.mixture.gaussian import Mixture
 from raptor_jax.samplers.transported import mixture_of, transport_of
 from raptor_jax.space.bounds import Space
@@ -42,18 +43,16 @@ class Assessment(NamedTuple):
     """Modes are numbered by their rank in weight."""
 
     kept: Kept
-    mixture: Mixture
+    mixture: Mixture | Factored
     cost: Array
     figures: Figures
     mode_means: Float[Array, "mode d"]
     earlier: Earlier | None
 
 
-def of_run(
-    run: Run, space: Space, chain_ratios: Array = None, maps: Maps | None = None
-) -> Assessment:
-    """`chain_ratios` stand in for the draws' own in the evidence. Any `maps` may have wells."""
-    kept, mixture, groups, proposal_ratios, notes, totals = run
+def of_run(run: Run, space: Space, maps: Maps | None = None) -> Assessment:
+    """Any `maps` may have wells."""
+    kept, mixture, groups, proposal_ratios, notes, totals, chain_ratios, _ = run
     xp, dtype, labels, lattice = namespace(kept), totals.cost.dtype, kept.mode, None
     members = one_hot(groups, len(groups), dtype)
     expected, heaviest = (
@@ -98,9 +97,15 @@ def of_chains(run: ChainRun, space: Space) -> Assessment:
     transport = transport_of(frozen.state)
     named = kept._replace(mode=groups[kept.mode]) if transport else kept  # those name their maps
     plain = Run(
-        named, mixture_of(frozen.state), groups, frozen.proposal_ratios, frozen.notes, totals
+        named,
+        mixture_of(frozen.state),
+        groups,
+        frozen.proposal_ratios,
+        frozen.notes,
+        totals,
+        frozen.chain_ratios,
     )
-    found = of_run(plain, space, frozen.chain_ratios, transport.maps if transport else None)
+    found = of_run(plain, space, transport.maps if transport else None)
     seeds = Seeds.of(kept.position, kept.logdensity, kept.mode, len(groups), space)
     # A warm start draws its own ratios, and asks only whether these were taken along flows.
     ratios = jax.tree.map(lambda x: x[:0], (frozen.proposal_ratios, frozen.chain_ratios))
@@ -166,11 +171,14 @@ def _mode_means(
 
 
 def _fault_figures(
-    draws: Array, mixture: Mixture, totals: Totals, space: Space, dtype: np.dtype
+    draws: Array, mixture: Mixture | Factored, totals: Totals, space: Space, dtype: np.dtype
 ) -> dict[str, Array]:
     """Those of `Figures` that are about precision, and values that are not numbers."""
     rounding = float(np.finfo(draws.dtype).eps) * abs(mixture.means)
-    is_coarse = rounding > MAX_ROUNDING * namespace(mixture).sqrt(diagonal(mixture.covariances))
+    variances = (
+        diagonal(mixture.covariances) if isinstance(mixture, Mixture) else mixture.rough_variances
+    )
+    is_coarse = rounding > MAX_ROUNDING * namespace(mixture).sqrt(variances)
     floor, ceiling = space.columns.floor.T[None], space.columns.ceiling.T[None]
     return {
         "is_coarse": (is_coarse & (mixture.weights > settings.LEAST_LOSS)[:, None]).any(0),

@@ -51,7 +51,7 @@ def reserved_calls(cap: int) -> int:
 def nodes_of(run: Run | ChainRun | WeightedRun, space: Space, cap: int | None) -> Nodes:
     """All the draws; or as many as a budget reserves, weighted to match the moments of all."""
     if not isinstance(run, WeightedRun):
-        return Nodes(run.kept.position.swapaxes(0, 1))
+        return Nodes(((isinstance(run, Run) and run.copies) or run.kept).position.swapaxes(0, 1))
     count = max(reserved_calls(cap) // _PRICE if cap else round(1 / (run.weights @ run.weights)), 1)
     points, order = space.constrain(run.points.T)[0], np.argsort(run.modes, stable=True)
     rows, offsets = order[resample(run.weights[order], count)], points.T - points @ run.weights

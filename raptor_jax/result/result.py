@@ -11,12 +11,13 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from raptor_jax.base.backend import Array, Tree, is_traced, namespace, take
+from raptor_jax.base.backend import Array, Tree, full_precision, is_traced, namespace, take
 from raptor_jax.diagnostics.advice import Figures, advise, advise_on_counts
 from raptor_jax.diagnostics.evidence import Evidence
 from raptor_jax.diagnostics.mixing import Mixing
 from raptor_jax.diagnostics.summary import as_chains, summarize
 from raptor_jax.fit.warm.earlier import Earlier
+from raptor_jax.mixture.factored import Factored
 from raptor_jax.mixture.gaussian import Mixture
 from raptor_jax.result import display
 from raptor_jax.result.arviz import as_arviz, named_aux
@@ -31,7 +32,7 @@ from raptor_jax.space.periodic import unrolled
 from raptor_jax.space.rest import Rest
 
 _CHILDREN = (
-    *("draws", "logdensity", "aux", "mode", "is_accepted", "mixture", "num_evaluations"),
+    *("draws", "logdensity", "aux", "mode", "is_accepted", "_mixture", "num_evaluations"),
     *("_details", "_model", "_fit"),
 )
 
@@ -64,6 +65,8 @@ class Details(NamedTuple):
     periods: Array | None = None
     """Of the draws' coordinates, with zero for one that is not periodic."""
     listing: folding.Listing | None = None
+    is_held: Bool[Array, " symmetry"] | None = None
+    """If the symmetries were guessed before the data were known, which of them proved true."""
 
 
 @functools.partial(
@@ -98,7 +101,6 @@ class Result:
         mode: each draw's mode, as an index into `modes()`.
         is_accepted: whether the last proposal before each draw was accepted, or whether a resampled
             draw is not a copy of the one before.
-        mixture: the frozen mixture. It lives on the flat unconstrained scale: see `constrain`.
         num_evaluations: the density calls, warm-up included, with a gradient counted as three.
     """
 
@@ -107,7 +109,7 @@ class Result:
     aux: Tree
     mode: Int[Array, "chain draw"]
     is_accepted: Bool[Array, "chain draw"]
-    mixture: Mixture
+    _mixture: Mixture | Factored
     num_evaluations: Any
     _details: Details
     _layout: Layout
@@ -136,6 +138,12 @@ class Result:
     def _sampled(self) -> Tree:
         """The draws, less what was only carried along."""
         return self._rest.removed(self.draws)
+
+    @property
+    def mixture(self) -> Mixture:
+        """The frozen mixture. It lives on the flat unconstrained scale: see `constrain`."""
+        own = self._mixture
+        return own if isinstance(own, Mixture) else full_precision(own.dense)()
 
     @property
     def names(self) -> list[str]:
@@ -179,7 +187,19 @@ class Result:
     @property
     def symmetries(self) -> list[str]:
         """A sentence for each symmetry that was found, such as components that can be exchanged."""
-        return list(self._symmetries.sentences)
+        return list(self._held.sentences)
+
+    @property
+    def _held(self) -> Symmetries:
+        """In a batch, those of every fit."""
+        if (flags := self._details.is_held) is None:
+            return self._symmetries
+        if is_traced(flags):
+            raise TypeError(
+                "symmetries are sentences, which cannot be made inside jax.jit or jax.vmap. Return "
+                "the Result from the traced function, and read them outside."
+            )
+        return self._symmetries.only(np.reshape(flags, (-1, flags.shape[-1])).T.all(1))
 
     def folded(self) -> "Result":
         """The result with every draw moved to one copy, in which like components are aligned.
@@ -191,14 +211,15 @@ class Result:
         self._check_single("folded")
         if is_traced(self):
             raise TypeError("folded works on the host. Call it outside jax.jit and jax.vmap.")
-        return (
-            self._folded if self._symmetries.sampled and not self._symmetries.is_one_copy else self
-        )
+        return self._folded if self._held.sampled and not self._held.is_one_copy else self
 
     @functools.cached_property
     def _folded(self) -> "Result":
+        details = self._details._replace(is_held=None)
         with np.errstate(all="ignore"):
-            return folding.folded(self)
+            return folding.folded(
+                dataclasses.replace(self, _symmetries=self._held, _details=details)
+            )
 
     def modes(self) -> Modes:
         """The modes that were found, with their weights.

@@ -151,6 +151,7 @@ def _built(header: dict[str, Any], arrays: schema.Arrays) -> Result:
     fields = {name: _read(name, arrays) for name in _PLAIN} | {"draws": tree("draws")}
     if np.ndim(fields["num_evaluations"]) == 0:
         fields["num_evaluations"] = int(fields["num_evaluations"])
+    fields["_mixture"] = fields.pop("mixture")
     space = Space(*[*(_read(f"space.{name}", arrays) for name in _SPACE), *header["kinds"]])
     space = space.folded(_read("space.fold", arrays))
     earlier, (sampled, shown) = None, map(tuple, header["names"])

@@ -10,7 +10,7 @@ import numpy as np
 
 from raptor_jax.base.backend import Array, Tree, is_traced, join, namespace, take
 from raptor_jax.base.checks import fits_in_memory, fits_on_devices
-from raptor_jax.diagnostics.mixing import Mixing, label_means, mixing
+from raptor_jax.diagnostics.mixing import Mixing, first_draws, label_means, mixing
 from raptor_jax.diagnostics.weighted import moments
 from raptor_jax.draw.records import ChainRun, Run
 from raptor_jax.draw.unfolding import refolded
@@ -20,6 +20,7 @@ from raptor_jax.result import assessing
 from raptor_jax.result.description import Description
 from raptor_jax.result.piles import with_piles
 from raptor_jax.result.result import Details, Memory, Result
+from raptor_jax.result.symmetry.counting import with_copies_counted
 from raptor_jax.result.symmetry.folding import with_copies
 from raptor_jax.space.bounds import Space
 from raptor_jax.space.exchanges import Exchange, num_copies
@@ -54,8 +55,11 @@ class Form(NamedTuple):
 
 def summarise(run: Run | ChainRun | WeightedRun, form: Form) -> Result:
     symmetries, treatment, whole = form.presentation.symmetries, form.presentation.treatment, None
+    copies = run.copies if isinstance(run, Run) else None
     with np.errstate(all="ignore"):
-        if isinstance(run, ChainRun) and form.space.fold is not None:
+        if copies is not None:
+            whole = copies.position
+        elif isinstance(run, ChainRun) and form.space.fold is not None:
             whole, run = run.kept.position, _of_one_copy(run, symmetries.sampled, form.space)
         kept, mixture, cost, figures, means, earlier = (
             assessing.of_run(run, form.space)
@@ -71,9 +75,15 @@ def summarise(run: Run | ChainRun | WeightedRun, form: Form) -> Result:
             aux=kept.aux,
             mode=kept.mode,
             is_accepted=kept.is_accepted,
-            mixture=take(mixture, mixture.weights > 0) if form.is_trimmed else mixture,
+            _mixture=take(mixture, mixture.weights > 0) if form.is_trimmed else mixture,
             num_evaluations=cost if is_inline else int(cost) * treatment.num_calls,
-            _details=Details(figures, means, form.space, periods=form.space.periods),
+            _details=Details(
+                figures,
+                means,
+                form.space,
+                periods=form.space.periods,
+                is_held=copies and copies.is_held,
+            ),
             _layout=form.layout,
             _model=Description(
                 improper=form.presentation.improper, is_model=form.presentation.is_model
@@ -82,6 +92,8 @@ def summarise(run: Run | ChainRun | WeightedRun, form: Form) -> Result:
             _symmetries=symmetries,
         )
         result = _as_the_users(result, form.presentation)
+        if copies is not None:
+            return with_copies_counted(result, copies, num_copies(symmetries.sampled))
         return result if whole is None else with_copies(result)
 
 
@@ -121,8 +133,7 @@ def _transformed(result: Result, draws: Tree, given: tuple[float, ...] | None) -
         flat, xp = flat if flat.dtype.kind == "f" else flat.astype(dtype), namespace(flat)
         centres = xp.broadcast_to(flat[:1, 0], (size, flat.shape[2]))
         if own is not None:  # each mode is unrolled about one of its own draws
-            firsts = (result.mode.reshape(1, -1) == xp.arange(size)[:, None]).argmax(1)
-            centres = flat.reshape(-1, flat.shape[2])[firsts]
+            centres = first_draws(flat, result.mode, size)
         found = mixing(flat, own) if reliability is None else moments(flat, reliability, own)
         return label_means(flat, result.mode, centres, own).T, found
 
@@ -176,7 +187,7 @@ def placed(result: Result) -> Result:
     if fits_in_memory(size) and fits_on_devices(size):
         arrays = jax.tree.map(_on_device, arrays)
     arrays["draws"] = result._rest.restored(arrays["draws"])
-    return dataclasses.replace(result, mixture=jax.device_put(result.mixture), **arrays)
+    return dataclasses.replace(result, _mixture=jax.device_put(result._mixture), **arrays)
 
 
 def _on_device(array: np.ndarray) -> Array:

@@ -1,9 +1,10 @@
 """Symmetries of a density: K blocks of coordinates that can be put in any order.
 
-A change of sign counts as an exchange of two. All of this runs on the host, and is plain tuples, so
+A change of sign counts as an exchange of two. All of this is plain tuples, so
 that it can be hashed and written as JSON.
 """
 
+import itertools
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -11,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from raptor_jax.base.backend import Array, as_tuples
+from raptor_jax.base.backend import Array, as_tuples, namespace, with_row
 from raptor_jax.space import simplices
 
 
@@ -61,19 +62,20 @@ class Exchange(NamedTuple):
 
     def extended(self, points: Float[Array, "d n"]) -> Float[Array, "D n"]:
         """A copy, followed by the logs of each simplex's shares."""
+        xp = namespace(points)
         if not self.simplices:
-            return np.array(points)
+            return xp.array(points)
         logs = simplices.to_logs(self.kind, points[np.array(self.simplices)])
-        return np.concatenate([points, logs.reshape(-1, points.shape[1]).astype(points.dtype)])
+        return xp.concatenate([points, logs.reshape(-1, points.shape[1]).astype(points.dtype)])
 
     def reduced(self, points: Float[Array, "D n"]) -> Float[Array, "d n"]:
         """The inverse of `extended`, in place."""
         if not self.simplices:
             return points
         rows = np.array(self.simplices)
-        points, logs = np.split(points, [-(rows.size + len(rows))])
-        points[rows] = simplices.from_logs(self.kind, logs.reshape(len(rows), -1, logs.shape[1]))
-        return points
+        points, logs = points[: -(count := rows.size + len(rows))], points[-count:]
+        free = simplices.from_logs(self.kind, logs.reshape(len(rows), -1, logs.shape[1]))
+        return with_row(points, rows, free)
 
     def images(self, points: Float[Array, "d n"]) -> Float[Array, "swap d n"]:
         copies = [self.extended(points) for _ in self.swaps]
@@ -110,6 +112,17 @@ class Exchange(NamedTuple):
         return np.array(found, int).reshape(-1, self.size)
 
 
+class Guess(NamedTuple):
+    """An exchange on the unconstrained scale, which may be false.
+
+    Attributes:
+        keys: each has a row of every block, by whose order it may be folded.
+    """
+
+    exchange: Exchange
+    keys: tuple[tuple[int, ...], ...] = ()
+
+
 class Symmetries(NamedTuple):
     """What a run has found. No two exchanges move the same row.
 
@@ -126,6 +139,11 @@ class Symmetries(NamedTuple):
     shown: tuple[Exchange, ...] = ()
     dropped: tuple[int, ...] = ()
     is_one_copy: bool = False
+
+    def only(self, is_held: Array) -> "Symmetries":
+        """There is a flag for each sentence."""
+        kept: list[tuple] = [tuple(itertools.compress(x, is_held)) for x in self[:3]]
+        return self._replace(sentences=kept[0], sampled=kept[1], shown=kept[2])
 
     @classmethod
     def from_json(cls, fields: Sequence) -> "Symmetries":

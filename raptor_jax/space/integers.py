@@ -81,12 +81,15 @@ class Integers:
     layout: of the position with all its rows, before any prior.
     is_integer: for each of those rows.
     is_whole: for each leaf that the density gets, whether all its entries are whole numbers.
+        is_weighed: whether any sum only proposes their values. The density's value is then the
+            weight of those, and its gradient comes with the sum.
     """
 
     layout: Layout
     is_integer: np.ndarray
     is_whole: tuple[bool, ...]
     treatment: Treatment = dataclasses.field(default_factory=Treatment)
+    is_weighed: bool = False
 
     @classmethod
     def of(cls, layout: Layout, is_integer: np.ndarray) -> "Integers":

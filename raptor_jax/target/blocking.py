@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Float
 
-from raptor_jax.base.backend import Array
+from raptor_jax.base.backend import Array, Tree
 
 _CACHED = 2**16  # numbers in a block's largest array; a gradient keeps several such
 _ON_DEVICE = 2**27  # likewise: a few of them take a small card's memory, and keep a large one busy
@@ -26,13 +26,18 @@ def block_width(largest: int, is_on_cpu: bool) -> int:
     return max(2 ** ((most // largest).bit_length()) // 2, least)
 
 
-def in_blocks(function: Batched, width: int) -> Batched:
-    def mapped(body: Callable, points: Array) -> Array:
-        padded = jnp.pad(points, [(0, 0), (0, -points.shape[1] % width)], "edge")
-        stacks = lax.map(body, padded.reshape(len(points), -1, width).swapaxes(0, 1))
-        joined = (jnp.moveaxis(x, 0, -2).reshape(*x.shape[1:-1], -1) for x in stacks)
-        return [x[..., : points.shape[1]] for x in joined]
+def mapped(function: Callable[[Array], Tree], width: int, points: Float[Array, "d n"]) -> Tree:
+    """So many points at a time. The last axis of every output is the point."""
 
+    def joined(stack: Array) -> Array:
+        return jnp.moveaxis(stack, 0, -2).reshape(*stack.shape[1:-1], -1)[..., : points.shape[1]]
+
+    padded = jnp.pad(points, [(0, 0), (0, -points.shape[1] % width)], "edge")
+    blocks = padded.reshape(len(points), -1, width).swapaxes(0, 1)
+    return jax.tree.map(joined, lax.map(function, blocks))
+
+
+def in_blocks(function: Batched, width: int) -> Batched:
     def with_gradients(points: Array) -> tuple[Array, Array]:
         values, pullback = jax.vjp(function, points)
         return values, pullback(jnp.ones_like(values))[0]
@@ -40,11 +45,11 @@ def in_blocks(function: Batched, width: int) -> Batched:
     # Left to itself, reverse mode would keep every block's arrays until the last was done.
     @jax.custom_jvp
     def blocked(points: Array) -> Array:
-        return mapped(lambda block: [function(block)], points)[0]
+        return mapped(function, width, points)
 
     @blocked.defjvp
     def _(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-        values, gradients = mapped(with_gradients, primals[0])
+        values, gradients = mapped(with_gradients, width, primals[0])
         return values, (gradients * tangents[0]).sum(0)
 
     return lambda points: function(points) if points.shape[1] <= width else blocked(points)

@@ -76,9 +76,7 @@ class Program:
         types = tuple((getattr(leaf, "shape", ()), getattr(leaf, "dtype", None)) for leaf in leaves)
         signature = args[: self._num_static], structure, types
         if signature not in self._compiled:
-            lowered, options = self.trace(*args).lower(), quick_options()
-            if options and (self._is_brief or jax.config.read("jax_disable_most_optimizations")):
-                options = options | {"xla_backend_optimization_level": 0}
+            lowered, options = self.trace(*args).lower(), quick_options(self._is_brief)
             self._compiled[signature] = in_background(lowered.compile, options)
         return self._compiled[signature]
 
@@ -133,9 +131,12 @@ def num_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def quick_options() -> dict:
+def quick_options(is_brief: bool = False) -> dict:
     """For XLA. Only an outermost program may have any."""
-    return _cpu_options() if is_on_cpu() else {}
+    options = _cpu_options() if is_on_cpu() else {}
+    if options and (is_brief or jax.config.read("jax_disable_most_optimizations")):
+        return options | {"xla_backend_optimization_level": 0}
+    return options
 
 
 @functools.cache

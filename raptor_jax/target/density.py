@@ -14,7 +14,7 @@ from raptor_jax.samplers.arguments import check_scalar, tracing_density
 from raptor_jax.target import callbacks
 from raptor_jax.target.differences import with_differences
 from raptor_jax.target.inputs import Domain
-from raptor_jax.target.summing import summed
+from raptor_jax.target.summing import summed, weight_beside
 from raptor_jax.target.tracing.capturing import Arguments, Capture, capture
 
 _MOST_TRIALS = 10_000  # of a black box, in search of a finite value and so of its aux
@@ -44,11 +44,13 @@ def capture_density(
             if has_slopes:
                 term += with_differences(lambda x: called(x, *args)[0], point, sampled, integers)
             if integers.treatment.base:
-                total, point = summed(
-                    lambda x: called(x, *args)[0], point, sampled, integers.treatment
+                total, point, log_chance = summed(
+                    lambda x: called(x, *args)[0], point, sampled, integers
                 )
         value, log_prior, (position, aux) = called(point, *args)
         if integers is not None:
+            if total is not None and integers.is_weighed:
+                total = weight_beside(value - log_chance, total)
             value, term = (value + term, term) if total is None else (total, total - value)
             log_prior = jnp.asarray(log_prior + term, layout.dtype)
         if is_model or (prior is None and integers is None):

@@ -15,12 +15,13 @@ from jaxtyping import Float, Int
 
 from raptor_jax.base import streams
 from raptor_jax.base.backend import Array
-from raptor_jax.space.integers import Treatment
+from raptor_jax.space.integers import Integers, Treatment
 from raptor_jax.target.compiling import Program
 from raptor_jax.target.tracing.terms import terms_of
 
 _ROUNDINGS = 64
 _MOST_STRAY = 0.01  # nats
+_ASTRAY, _STRAYS = 1 / 16, 3  # the share of draws that stray, and in how many of their integers
 
 
 def owners_of(
@@ -59,13 +60,14 @@ def summed(
     logdensity: Callable[[Array], Array],
     point: Float[Array, " D"],
     sampled: Float[Array, " d"],
-    own: Treatment,
-) -> tuple[Array, Float[Array, " D"]]:
-    """The log of the sum, and the point with its integers drawn given the rest.
+    integers: Integers,
+) -> tuple[Array, Float[Array, " D"], Array]:
+    """The log of the sum, the point with its integers drawn given the rest, and their log chance.
 
     `point` has them at their base. The draw takes its noise from the digits of `sampled`, so it
     can be worked out again from a stored position.
     """
+    own = integers.treatment
     rows, lowest, counts = (np.array(x)[:, None] for x in own[:3])
     steps = np.arange(counts.max())[None]
 
@@ -82,7 +84,7 @@ def summed(
                     (terms[1:] - terms[:1]).T, np.array(own.owners), len(rows) + 1
                 )
                 # A term that seemed to have no integer must not turn out to have one.
-                is_stray = (abs(gains[-1]) > _MOST_STRAY).any()
+                is_stray = (abs(gains[-1]) > _MOST_STRAY).any() & (not integers.is_weighed)
                 return jnp.where(is_stray, jnp.nan, logdensity(point)), gains[:-1]
         is_changed = np.repeat(rows, others.shape[1], 0) == np.arange(len(point))[None]
         values = (others + lowest).reshape(-1, 1).astype(point.dtype)
@@ -104,9 +106,27 @@ def summed(
     gains = jnp.pad(jnp.where(is_open, gains, -jnp.inf), [(0, 0), (1, 0)])
     total = jnp.where(top > -jnp.inf, top + jax.nn.logsumexp(gains, 1).sum(), top)
 
-    noise = -jnp.log(-jnp.log(streams.uniform(_key_of(sampled), gains.shape, point.dtype)))
-    drawn = jnp.take_along_axis(values, (lax.stop_gradient(gains) + noise).argmax(1)[:, None], 1)
-    return total, at(point, drawn)
+    uniforms = streams.uniform(_key_of(sampled), (len(rows) + 1, steps.size), point.dtype)
+    chances = jnp.nan_to_num(jax.nn.softmax(lax.stop_gradient(gains), 1))
+    # Some draws stray from the sum, so that values to which it gives no mass are tried too.
+    straying = min(_STRAYS / len(rows), 1)
+    astray = (1 - straying) * chances + straying * ((order < counts) / counts).astype(point.dtype)
+    share = _ASTRAY * integers.is_weighed
+    logs = jnp.log(jnp.stack([chances, astray]))
+    noisy = jnp.where(uniforms[-1, 0] < share, logs[1], logs[0]) - jnp.log(-jnp.log(uniforms[:-1]))
+    drawn = noisy.argmax(1)[:, None]
+    each = jnp.take_along_axis(logs, drawn[None], 2).sum((1, 2))
+    log_chance = jax.nn.logsumexp(each, b=np.array([1 - share, share], point.dtype))
+    return total, at(point, jnp.take_along_axis(values, drawn, 1)), log_chance
+
+
+@jax.custom_jvp
+def weight_beside(weight: Array, total: Array) -> Array:
+    """The weight. Where a gradient is taken, the total stands in for it, since that is smooth."""
+    return weight
+
+
+weight_beside.defjvp(lambda primals, tangents: (primals[1], tangents[1]))
 
 
 def _key_of(point: Array) -> Array:

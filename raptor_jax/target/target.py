@@ -10,7 +10,7 @@ import numpy as np
 
 from raptor_jax.base import checks
 from raptor_jax.base.backend import Array, Tree, is_traced, without_derivatives
-from raptor_jax.space.exchanges import Symmetries
+from raptor_jax.space.exchanges import Guess, Symmetries
 from raptor_jax.space.integers import Treatment
 from raptor_jax.space.layout import Layout
 from raptor_jax.target.callbacks import BlackBox, box_of
@@ -80,6 +80,8 @@ class Target:
     """The same density on another domain."""
     call: Callable[..., tuple]
     """As `density.call`, of a point and the arguments."""
+    guesses: tuple[Guess, ...] = ()
+    """One for each sentence of the symmetries, if the run is to decide on them."""
 
     @classmethod
     def of(
@@ -140,11 +142,11 @@ class Target:
 
         return place
 
-    def treated(self, treatment: Treatment) -> "Target":
-        """With some of its integers matched or summed, and no longer spread."""
+    def treated(self, treatment: Treatment, is_weighed: bool = False) -> "Target":
+        """With some of its integers matched or summed, and no longer spread. See `Integers`."""
         if not treatment.rows:
             return self
-        target = self.remake(treated(self.domain, treatment))
+        target = self.remake(treated(self.domain, treatment, is_weighed))
         presentation = self.presentation._replace(treatment=treatment)
         spent = -(-self.num_spent // treatment.num_calls) + target.num_spent
         return dataclasses.replace(target, presentation=presentation, num_spent=spent)

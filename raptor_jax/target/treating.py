@@ -11,17 +11,14 @@ from raptor_jax.target.hints import Hints
 from raptor_jax.target.inputs import Domain
 
 
-def treated(domain: Domain, treatment: Treatment) -> Domain:
+def treated(domain: Domain, treatment: Treatment, is_weighed: bool) -> Domain:
     """From one in which all are spread."""
     assert domain.integers is not None
-    integers = dataclasses.replace(domain.integers, treatment=treatment)
+    integers = dataclasses.replace(domain.integers, treatment=treatment, is_weighed=is_weighed)
     (layout, kept), space, rows = integers.sampled, domain.space, list(treatment.rows)
-    lower, upper, hints = (
-        np.array(space.lower),
-        np.array(space.upper),
-        Hints(*map(np.array, domain.hints)),
-    )
+    lower, upper, hints = np.array(space.lower), np.array(space.upper), domain.hints
     if treatment.shares:
+        hints = Hints(*map(np.array, hints))
         values = (
             space.constrain(hints.starts)[0][rows].round() - np.array(treatment.lowest)[:, None]
         )

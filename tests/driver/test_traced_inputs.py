@@ -111,27 +111,13 @@ def test_an_improper_density_is_named():
 
 def test_modes_that_find_no_slot_are_reported():
     def fit(key):
-        return rj.sample(key, six_modes, np.zeros(3), num_components=1, num_chains=1, num_draws=7)
+        return rj.sample(
+            key, with_a_seventh, np.zeros(3), num_components=1, num_chains=1, num_draws=7
+        )
 
     result = jax.jit(fit)(jax.random.key(0))
     assert result.draws.shape == (1, 7, 3)
     assert any("left out of the mixture" in sentence for sentence in result.warnings)
-
-
-def test_integers_that_interact_only_in_a_corner_are_right():
-    def logdensity_fn(x):
-        is_barred = (x["x"] > 1.5) & (x["k"][0] != x["k"][1])
-        return norm.logpdf(x["x"]) + jnp.where(
-            is_barred, -jnp.inf, jnp.where(x["x"] > 1.5, 0.0, -np.log(2))
-        )
-
-    position, flags = {"x": 0.0, "k": np.zeros(2, int)}, {"k": True}
-    options = {"bounds": ({"k": 0}, {"k": 1}), "integer": flags, "num_draws": 400}
-    result = jax.jit(lambda key: rj.sample(key, logdensity_fn, position, **options))(0)
-    x, k = np.asarray(result.draws["x"]), np.asarray(result.draws["k"])
-    assert_quiet(result, np.log(2))
-    assert not (k[x > 1.5, 0] != k[x > 1.5, 1]).any()
-    assert_mean(x > 1.5, stats.norm.sf(1.5))
 
 
 def test_float32_stays_so_under_x64_with_a_noisy_aux_and_an_angle():

@@ -113,14 +113,14 @@ def test_the_mixture_is_shown_on_the_models_own_scale(result):
 
 
 def test_the_kernel_warms_up_once_warns_and_draws_from_the_posterior(monkeypatch, capsys):
-    warm_ups, warm_up = [], kernel.warm_up_for_core
+    warm_ups, warm_up = [], kernel.tuned_kernel
 
     def doubtful(*args):
-        frozen, has_gradient = warm_up(*args)
-        warm_ups.append(frozen)
-        return frozen._replace(notes=frozen.notes._replace(left_out=0.25)), has_gradient
+        *found, notes = warm_up(*args)
+        warm_ups.append(found)
+        return *found, notes._replace(left_out=0.25)
 
-    monkeypatch.setattr(kernel, "warm_up_for_core", doubtful)
+    monkeypatch.setattr(kernel, "tuned_kernel", doubtful)
     mcmc = MCMC(
         RAPTOR(model), num_warmup=2, num_samples=200, num_chains=32, chain_method="vectorized"
     )
@@ -164,6 +164,20 @@ def test_the_kernel_and_sample_model_both_put_the_border_in_the_valley():
     for draws, modes in runs:
         # Fewer than one standard error of a weight, were all 25,600 draws independent.
         assert np.mean(np.asarray(modes) != (draws["x"] > border)) < (0.7 * 0.3 / 25_600) ** 0.5
+
+
+@pytest.mark.slow
+def test_the_kernel_follows_a_centred_hierarchy_down_its_neck():
+    def funnel():
+        log_scale = numpyro.sample("log_scale", dist.Normal(0, 1.5))
+        numpyro.sample("effects", dist.Normal(0, jax.numpy.exp(log_scale)).expand([9]))
+
+    options = {"num_chains": 64, "chain_method": "vectorized", "progress_bar": False}
+    mcmc = MCMC(RAPTOR(funnel), num_warmup=0, num_samples=200, **options)
+    mcmc.run(jax.random.key(0))
+    log_scale, effects = map(mcmc.get_samples(group_by_chain=True).get, ("log_scale", "effects"))
+    assert_mean(log_scale < -3, stats.norm.cdf(-2))
+    assert_mean((effects / np.exp(log_scale)[..., None]) ** 2, 1)
 
 
 @pytest.mark.parametrize(

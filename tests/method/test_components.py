@@ -1,13 +1,14 @@
 import jax
 import numpy as np
 import pytest
-from densities import KEY, density_of, no_calls, random_components
+from densities import KEY, density_of, random_components
 from monte_carlo import LIMIT
 from scipy import special, stats
 
 from raptor_jax.method import components
-from raptor_jax.method.drawing import systematic
+from raptor_jax.method.density import Tally
 from raptor_jax.method.laplace import Layer
+from raptor_jax.method.resampling import systematic
 from raptor_jax.method.weighing import even_points
 
 
@@ -16,7 +17,7 @@ def normal(x):
 
 
 def root_of(shape):
-    _, scales, directions, stretches = map(np.float64, shape)
+    _, scales, directions, stretches = map(np.float64, shape[:4])
     return scales[:, None] * (np.eye(len(scales)) + directions * (stretches - 1) @ directions.T)
 
 
@@ -69,7 +70,7 @@ def test_even_points_from_a_poor_q_have_ratios_that_average_to_the_evidence(
 ):
     density = density_of(normal, dimension, num_components=4)
     q = random_components(np.random.default_rng(0), [0.7, 0.2, 0.1, 0], dimension, rank, spread)
-    layer, tally = Layer.identity(q.shapes.centre[0]), no_calls(dimension)
+    layer, tally = Layer.identity(q.shapes.centre[0]), Tally.of(q.shapes.centre[0])
     sample = jax.jit(lambda q: even_points(density, layer, q, 0 * q.weights, KEY, tally, True))(q)[
         0
     ]

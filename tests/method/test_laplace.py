@@ -7,7 +7,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from jax.scipy.stats import norm
 
-from raptor_jax.method import hubs, laplace, rounds, tridiagonal
+import raptor_jax as rj
+from raptor_jax.method import hubs, laplace, tridiagonal
 from raptor_jax.method.laplace import Layer
 
 
@@ -60,7 +61,8 @@ def test_the_layer_that_is_found_makes_normal_leaves_standard(function, num_colo
     assert (np.flatnonzero(~layer.is_leaf).tolist(), layer.num_colours) == ([70, 71], num_colours)
     y = np.float32(np.random.default_rng(1).normal(size=(72, 6)))
     y[-2:] = [[0.5], [-2]]
-    points, found = jax.jit(lambda y: laplace.evaluate(density, layer, y, True))(y)
+    newton = laplace.newton_at(density, layer, y, laplace.blank(density, y), np.True_)
+    points, found = jax.jit(lambda y: laplace.with_slopes(density, layer, y, newton))(y)
     np.testing.assert_allclose(found[:-2], -y[:-2], atol=0.01)
     assert np.isnan(found[-2:]).all()
     assert np.ptp(points.height + (y[:-2] ** 2).sum(0) / 2) < 0.05
@@ -78,15 +80,14 @@ def test_nothing_has_the_square_of_the_dimension_for_its_size():
             for inner in jax.extend.core.jaxprs_in_params(equation.params):
                 yield from shapes(inner)
 
-    density = density_of(series, 1999, num_draws=32)
-    traced = jax.make_jaxpr(lambda key: rounds.step(density, rounds.init(density, key)))(KEY)
+    traced = jax.make_jaxpr(lambda key: rj.sample(key, series, np.zeros(1999), num_draws=32))(KEY)
     assert {sum(1997 <= size <= 2000 for size in x) for x in shapes(traced.jaxpr)} == {0, 1}
 
 
 def test_a_false_layer_is_still_a_change_of_variables():
     density, layer = density_of(funnel, 5), false_layer()
     y = np.float32(np.random.default_rng(0).normal(size=(5, 1)))
-    lift = jax.jit(lambda y: laplace.evaluate(density, layer, y, False)[0])
+    lift = jax.jit(lambda y: laplace.evaluate(density, layer, y))
     points, steps = lift(y), np.float32(np.eye(5) / 100)
     jacobian = (lift(y + steps).x - lift(y - steps).x) * 50
     assert points.log_volume[0] == pytest.approx(np.linalg.slogdet(jacobian)[1], abs=1e-3)

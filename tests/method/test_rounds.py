@@ -16,13 +16,13 @@ from raptor_jax.method import laplace, rounds
 pytestmark = pytest.mark.slow
 
 
-def stepped(density, state):
+def stepped(density, state, num_draws):
     """The last state, and the draws of x as (chain, draw, d) with their log ratios."""
     step, blocks = jax.jit(functools.partial(rounds.step, density)), []
-    while not rounds.is_done(density, state):
-        before, (state, block) = state, step(state)
-        blocks = blocks if state.num_drawn > 0 else []
-        count = int(max(state.num_drawn - max(before.num_drawn, 0), 0))
+    while not rounds.is_done(state, num_draws):
+        before, (state, block) = state.drawing.num_drawn, step(state)
+        blocks = blocks if state.drawing.num_drawn > 0 else []
+        count = int(max(state.drawing.num_drawn - max(before, 0), 0))
         blocks.append((block.points.x[:count].transpose(2, 0, 1), block.log_ratios[:count].T))
     assert step._cache_size() == 1
     return state, *(np.concatenate(parts, 1) for parts in zip(*blocks, strict=True))
@@ -30,16 +30,16 @@ def stepped(density, state):
 
 def test_a_false_layer_that_is_planted_and_kept_costs_only_time(monkeypatch):
     monkeypatch.setattr(rounds, "_LAYER_ROUNDS", 0)
-    density, layer = density_of(funnel, 5, num_draws=256), false_layer()
+    density, layer = density_of(funnel, 5), false_layer()
     state = jax.jit(functools.partial(rounds.init, density))(KEY)
     points = laplace.lowered(density, layer, state.chains.points)[0]
     state = state._replace(layer=layer, chains=state.chains._replace(points=points))
-    state, x, ratios = stepped(density, state)
+    state, x, ratios = stepped(density, state, 256)
     assert state.layer.widths[0] == layer.widths[0]
     z = np.concatenate([x[..., :1], x[..., 1:] * np.exp(-x[..., :1] / 2)], 2)
     assert_mean(z, 0)
     assert_mean(z**2, 1)
-    value, error = log_evidence(ratios, np.ravel(state.log_ratios))
+    value, error = log_evidence(ratios, np.ravel(state.drawing.log_ratios))
     assert abs(value) < LIMIT * error < 0.1
 
 
@@ -58,7 +58,7 @@ def test_an_accelerator_waits_for_under_a_thousand_batches_on_a_curved_mode_and_
         return call
 
     density = density._replace(values=counted(density.values), gradients=counted(density.gradients))
-    _, x, _ = stepped(density, jax.jit(functools.partial(rounds.init, density))(KEY))
+    _, x, _ = stepped(density, jax.jit(functools.partial(rounds.init, density))(KEY), 1000)
     jax.effects_barrier()
     assert 100 < len(batches) <= 1000
     assert_mean(x[..., 2] < -4.5, 0.25)

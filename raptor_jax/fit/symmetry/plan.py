@@ -1,6 +1,7 @@
 """Find the symmetries, confirm them where the mass is, and choose one copy if there are many."""
 
 import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -41,7 +42,10 @@ class Found(NamedTuple):
     high: Float[Array, "d n"] = None
 
 
-def find(tester: Tester, key: Array, layout: Layout, must_fold: bool = False) -> Found:
+def guesses(
+    tester: Tester, key: Array, layout: Layout
+) -> tuple[list[Exchange], Callable[[], Top | None], Callable[[], Array]]:
+    """With functions for the top and the highest peaks, which climb only once, and if need be."""
     highest = functools.cache(lambda: _peaks(tester, streams.fold(key, 1)))
 
     @functools.cache
@@ -49,8 +53,12 @@ def find(tester: Tester, key: Array, layout: Layout, must_fold: bool = False) ->
         peaks = highest()
         return Top(peaks[:, 0], _deviations(tester, peaks[:, 0])) if peaks.size else None
 
-    guesses = candidates(tester, streams.fold(key, 0), layout, climb)
-    if not guesses or (top := climb()) is None:
+    return candidates(tester, streams.fold(key, 0), layout, climb), climb, highest
+
+
+def find(tester: Tester, key: Array, layout: Layout, must_fold: bool = False) -> Found:
+    guessed, climb, highest = guesses(tester, key, layout)
+    if not guessed or (top := climb()) is None:
         return Found()
     peaks, deviations, hints = highest(), top.deviations, tester.problem.hints
     noise = streams.normal(streams.fold(key, 2), (len(peaks), 2 * _NUM_HIGH), np.float64)
@@ -59,7 +67,7 @@ def find(tester: Tester, key: Array, layout: Layout, must_fold: bool = False) ->
     given = hints.starts[:, : hints.starts.shape[1] - tester.problem.num_drawn]
     given = given[:, tester.values(given) > tester.values(high).min()]
     tried = np.hstack([high, given[:, : tester.problem.population]])
-    kept = [x for x in guesses if _parts(tester, x, peaks) and tester.holds(x, tried, True)]
+    kept = [x for x in guessed if _parts(tester, x, peaks) and tester.holds(x, tried, True)]
     rotations = tuple(x for x in kept if tester.turns(x, high))
     exchanges = tuple(x for x in kept if x not in rotations)
     keys = {x: _keys(x, tester.problem.space, peaks, deviations) for x in exchanges}
@@ -110,21 +118,26 @@ def _parts(tester: Tester, exchange: Exchange, peaks: Array) -> bool:
     return bool((values[1:] < values[0] - _LEAST_DIP).any())
 
 
-def _keys(exchange: Exchange, space: Space, peaks: Array, deviations: Array) -> list[int]:
-    """The rows whose order best tells the copies apart, if any can."""
-    options = exchange.columns(len(peaks)).tolist()
+def key_options(exchange: Exchange, space: Space) -> list[list[int]]:
+    """Each list of rows whose order could tell the copies apart."""
+    options = exchange.columns(len(space.lower)).tolist()
     if exchange.size == 2:
         rows, sources, signs, _ = map(np.array, exchange.swaps[0])
         options += [[ZERO, row] for row in rows[(rows == sources) & (signs < 0)].tolist()]
     if space.periods is not None:
         options = [rows for rows in options if not space.periods[rows[-1]]]
+    return options
+
+
+def _keys(exchange: Exchange, space: Space, peaks: Array, deviations: Array) -> list[int]:
+    """The best of those, if there is any."""
 
     def separation(rows: list[int]) -> tuple[float, float]:
         values = np.where(np.equal(rows, ZERO)[:, None], 0, peaks[rows])
         gaps = np.diff(np.sort(values, 0), axis=0) / np.median(deviations[rows[1:]])
         return np.minimum(gaps, _APART).mean(), gaps.mean()
 
-    return max(options, key=separation, default=[])
+    return max(key_options(exchange, space), key=separation, default=[])
 
 
 def within_bounds(exchange: Exchange, space: Space) -> Exchange:

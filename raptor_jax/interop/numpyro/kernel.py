@@ -7,45 +7,34 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 from numpyro.infer.mcmc import MCMCKernel
 from numpyro.util import is_prng_key
 
 from raptor_jax.base import streams
-from raptor_jax.base.backend import Array, full_precision, is_traced, ranks
+from raptor_jax.base.backend import Array, full_precision, is_traced
 from raptor_jax.diagnostics.advice import SamplingWarning, advise_on_search
-from raptor_jax.driver.hosted import warm_up_for_core
+from raptor_jax.driver.kernels import Kernel, tuned_kernel
 from raptor_jax.engine.job import Job
 from raptor_jax.engine.options import Options
-from raptor_jax.fit.labelling.modes import Partition
 from raptor_jax.interop.numpyro.circles import Circles
 from raptor_jax.interop.numpyro.gaps import Gaps
 from raptor_jax.interop.numpyro.model import Model, Sites, check_function
 from raptor_jax.interop.numpyro.prior import survey_prior, with_starts
 from raptor_jax.interop.numpyro.reruns import Traces, traced_now
 from raptor_jax.interop.numpyro.targets import naming_sites, target_for
-from raptor_jax.samplers.frozen import advance
-from raptor_jax.samplers.jumping import jumping_raptor, proposal_of
-from raptor_jax.samplers.state import State
 from raptor_jax.space.layout import Layout
 
 
 @functools.partial(
-    jax.tree_util.register_dataclass,
-    data_fields=["state", "stride", "partition", "gaps", "circles"],
-    meta_fields=["has_gradient"],
+    jax.tree_util.register_dataclass, data_fields=["kernel", "gaps", "circles"], meta_fields=[]
 )
 @dataclasses.dataclass(frozen=True)
 class _Tuned:
     """What warm-up chose. It travels in the state, so a saved state needs no second warm-up."""
 
-    state: State
-    stride: Array
-    partition: Partition
-    """With the modes numbered from the heaviest."""
-    has_gradient: bool
+    kernel: Kernel
     gaps: Gaps
     circles: Circles
 
@@ -149,18 +138,15 @@ class RAPTOR(MCMCKernel):
         self._traces.drop_stale(self)
         self._traces.begin(model, prior.position)
         with naming_sites(model, prior):
-            frozen, has_gradient = warm_up_for_core(job)
-        for sentence in advise_on_search(frozen.notes, job.domain.layout):
+            kernel, (position, logdensity, mode), notes = tuned_kernel(job)
+        for sentence in advise_on_search(notes, job.domain.layout):
             warnings.warn(sentence, SamplingWarning, stacklevel=4)
 
-        state, groups = frozen.state, frozen.partition.groups
-        masses = np.bincount(groups, state.mixture.weights, len(groups))
-        partition = frozen.partition._replace(groups=ranks(masses)[groups].astype(np.int32))
-        with np.errstate(all="ignore"):
-            mode = partition.mode_of(proposal_of(state).assign(state.position.T).responsibilities)
-        tuned = _Tuned(state, frozen.stride, partition, has_gradient, prior.gaps, prior.circles)
-        sampled = job.domain.layout.unflatten(state.position)
-        z, energy = tuned.opened(sampled), tuned.energy(sampled, state.logdensity)
+        tuned, sampled = (
+            _Tuned(kernel, prior.gaps, prior.circles),
+            job.domain.layout.unflatten(position),
+        )
+        z, energy = tuned.opened(sampled), tuned.energy(sampled, logdensity)
         return jax.device_put(
             RAPTORState(z, energy, np.zeros_like(energy), mode, rng_key[0], tuned)
         )
@@ -180,26 +166,18 @@ class RAPTOR(MCMCKernel):
             template, operands = traced_now(lambda free: gaps.check(model, free), one)
             template(operands, one)
         layout = Layout.of(sampled, 1)
-        key, position = jnp.asarray(streams.key_words(state.rng_key)), layout.flatten(sampled)
+        position, (onward, key) = layout.flatten(sampled), jax.random.split(state.rng_key)
 
         def of_flat(flat: Array) -> Array:
             own = layout.unflatten(flat)
             return model.logdensity(tuned.opened(own)) + tuned.circles.logdensity(own)
 
-        template, operands = traced_now(of_flat, position[0], tuned.has_gradient)
+        template, operands = traced_now(of_flat, position[0], tuned.kernel.form.has_gradient)
         logdensity_fn = functools.partial(jax.jit(template.scalar), operands)
-        sampler = jumping_raptor(logdensity_fn, gradient_weight=float(tuned.has_gradient))
-        # The data may have changed since warm-up, and a stale log density could freeze a chain.
-        inner = sampler.refresh(tuned.state._replace(key=key, position=position))
-        inner, packed = advance(sampler, inner, (), tuned.stride, tuned.partition.mode_of, length=1)
-        chunk, sampled = packed.unpack(), layout.unflatten(inner.position)
-        return state._replace(
-            z=tuned.opened(sampled),
-            potential_energy=tuned.energy(sampled, inner.logdensity),
-            accept_prob=chunk.attempts.probability[:, 0],
-            mode=chunk.label[:, 0],
-            tuned=dataclasses.replace(tuned, state=inner),
-        )
+        draw, chances = tuned.kernel.moved(logdensity_fn, streams.key_words(key), position)
+        sampled = layout.unflatten(draw.position)
+        z, energy = tuned.opened(sampled), tuned.energy(sampled, draw.logdensity)
+        return RAPTORState(z, energy, chances, draw.mode, onward, tuned)
 
     def postprocess_fn(
         self, model_args: tuple, model_kwargs: dict[str, Any] | None

@@ -53,9 +53,12 @@ def survey_prior(model: Model, key: Array, given: Mapping | None = None) -> Prio
     """
     rows, count = read_starts(given)
     inputs, kinds = (streams.fold(key, 1000), rows), dict[str, str]()
+    constants: Sites = {}
 
     def traced(is_data_traced: bool) -> Any:
-        function, args = with_data(functools.partial(_draw_all, kinds), model, is_data_traced)
+        function, args = with_data(
+            functools.partial(_draw_all, kinds, constants), model, is_data_traced
+        )
         return capture(function, inputs, split_args(args))
 
     try:
@@ -67,6 +70,7 @@ def survey_prior(model: Model, key: Array, given: Mapping | None = None) -> Prio
     program = compiled_for(_program, drawing)
     if drawing.is_traced or is_traced(inputs):
         starts, gaps, is_sound, ends = program.inline(drawing.lasting_operands, *inputs)
+        ends = tuple(own | {k: x[i] for k, x in constants.items()} for i, own in enumerate(ends))
     else:
         starts, gaps, is_sound, ends = program(drawing.operands, *inputs)
         _check_densities(is_sound)
@@ -130,10 +134,11 @@ def _program(template: Template) -> Program:
     return Program(template.__call__, is_brief=True)
 
 
-def _draw_all(kinds: dict, model: Model, key: Array, rows: Sites) -> tuple:
+def _draw_all(kinds: dict, constants: dict, model: Model, key: Array, rows: Sites) -> tuple:
     """The draws, the entries that are gaps in all, the sites that are sound in any, and `ends`.
 
-    As it is traced, it fills `kinds` with what `_kind_of` says of each site.
+    As it is traced, it fills `kinds` with what `_kind_of` says of each site, and `constants` with
+    the ends that are known even under a trace.
     """
     count = max(map(len, rows.values()), default=0)
 
@@ -144,6 +149,7 @@ def _draw_all(kinds: dict, model: Model, key: Array, rows: Sites) -> tuple:
         shapes.update({name: jnp.shape(trace[name]["value"]) for name in free if not given})
         is_sound = {name: _has_room(trace[name]) for name in free}
         ends = {name: _ends(trace[name]) for name in free if free[name].dtype.kind == "i"}
+        constants.update({name: x for name, x in ends.items() if not is_traced(x)})
         return free, find_gaps(model, trace, free), is_sound, ends
 
     indices, shapes = np.arange(count + _NUM_DRAWS, dtype=np.int32), dict[str, tuple]()
@@ -161,7 +167,8 @@ def _draw_all(kinds: dict, model: Model, key: Array, rows: Sites) -> tuple:
 
 def _ends(site: dict) -> Array:
     ends, shape = ends_of(site["fn"].support) or (), jnp.shape(site["value"])
-    return jnp.stack([jnp.broadcast_to(jnp.asarray(end, float), shape) for end in ends])
+    xp, dtype = namespace(ends), jnp.result_type(float)
+    return xp.stack([xp.broadcast_to(xp.asarray(end, dtype), shape) for end in ends])
 
 
 def _check_starts(rows: Sites, shapes: dict[str, tuple]) -> None:

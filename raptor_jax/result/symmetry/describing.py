@@ -66,6 +66,8 @@ def _followed(
     rows = np.nan_to_num(as_rows(leaves).astype(float), posinf=0, neginf=0)
     before, *afters = rows.reshape(len(rows), len(leaves[0]), -1).swapaxes(0, 1)
     found, is_lost = [], np.array([leaf.dtype.kind == "c" for leaf in leaves])
+    # One that never changed, such as a rare event's indicator, may yet depend on the copy.
+    is_lost[count:] |= (np.bincount(owners, np.ptp(rows, 1), len(leaves)) == 0)[count:]
     for exchange in exchanges:
         own, afters = afters[: len(exchange.swaps)], afters[len(exchange.swaps) :]
         labels = {leaf: _labels(before, own, owners == leaf) for leaf in drawn}

@@ -20,7 +20,7 @@ from raptor_jax.space.periodic import wrap
 if TYPE_CHECKING:
     from raptor_jax.result.result import Result
 
-_MOST_ROWS = 1024  # as for wells
+MOST_ROWS = 1024  # as for wells
 _SAME = 1.0  # deviations: two modes whose aligned means are this close everywhere are one
 
 
@@ -49,8 +49,8 @@ def with_copies(result: Result) -> Result:
     own, exchanges = one._details.listing, _on_draws(result)
     assert own is not None
     copies, kinds = num_copies(exchanges), np.asarray(one.mode)
-    each, total = min(copies, _MOST_ROWS), copies * len(own.weights)
-    kind, number = np.divmod(np.arange(min(total, _MOST_ROWS)), each)
+    each, total = min(copies, MOST_ROWS), copies * len(own.weights)
+    kind, number = np.divmod(np.arange(min(total, MOST_ROWS)), each)
     numbers = _numbers(ranks).reshape(kinds.shape)
     rows = np.where(
         numbers < each, np.minimum(kinds.astype(int) * each + numbers, len(kind)), len(kind)
@@ -116,9 +116,8 @@ def _aligned(result: Result) -> tuple[Result, list[Int[Array, "K n"]]]:
     elif symmetries.shown:
         aux = moved(aux, as_rows(aux), symmetries.shown)
     leaves, structure = flatten(aux)
-    aux = structure.unflatten(
-        [None if i in symmetries.dropped else x for i, x in enumerate(leaves)]
-    )
+    lost = [i for i in symmetries.dropped if (leaves[i] != leaves[i][:1, :1]).any()]
+    aux = structure.unflatten([None if i in lost else x for i, x in enumerate(leaves)])
     one = dataclasses.replace(
         result,
         draws=result._rest.restored(draws),
