@@ -21,12 +21,15 @@ class Evidence(NamedTuple):
 
 
 def log_evidence(
-    chain_ratios: Float[Array, "chain draw"], proposal_ratios: Float[Array, " n"]
+    chain_ratios: Float[Array, "chain draw"],
+    proposal_ratios: Float[Array, " n"],
+    is_paired: Array = False,
 ) -> Evidence:
     """From log p - log q at both kinds of draw; a NaN among the proposals' is skipped.
 
     The error is the delta method's (Frühwirth-Schnatter, 2004), with the chains' part taken from
-    the spread between them.
+    the spread between them. If the proposals were offered to those very chains, `is_paired`, the
+    two parts err together.
     """
     xp, epsilon = namespace(chain_ratios, proposal_ratios), float(np.finfo(chain_ratios.dtype).eps)
     on_p = chain_ratios[:, :: min(-(-chain_ratios.size // _MAX_DRAWS), chain_ratios.shape[1])]
@@ -41,7 +44,8 @@ def log_evidence(
     chains, terms = mixing(chance_of_p(-on_p, -level)[:, :, None]), chance_of_p(on_q, level)
     mean = terms.sum() / count
     spread = xp.sqrt(xp.where(is_drawn, (terms - mean) ** 2, 0).sum()) / count
-    variance = divide(chains.error[0], chains.mean[0]) ** 2 + divide(spread, mean) ** 2
+    first, second = divide(chains.error[0], chains.mean[0]), divide(spread, mean)
+    variance = first**2 + second**2 + xp.where(is_paired, 2 * first * second, 0)
     # That variance holds only if many draws are mistaken. With few, log Z is only known to lie
     # between the typical ratios of the two sets.
     gap = xp.median(on_p) - xp.quantile(xp.maximum(on_q, level - _WIDEST_GAP), 0.5)

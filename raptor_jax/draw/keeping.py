@@ -128,4 +128,5 @@ def run_of(job: Job, rows: Rows, state: State, last: Closing) -> Run:
     calls = state.tally.calls + last.calls + float(kept.mode.size * aux_calls(job))
     held, offered = fading.evidence_ratios(drawing.fades, kept.log_ratio, drawing.log_ratios)
     totals = Totals(calls.astype(state.tally.calls.dtype), *state.tally[1:])
-    return Run(kept, last.mixture, state.partition.groups, offered, notes, totals, held, copies)
+    run = Run(kept, last.mixture, state.partition.groups, offered, notes, totals, held, copies)
+    return run._replace(is_paired=drawing.fades.count > 0)

@@ -64,6 +64,7 @@ class Run(NamedTuple):
     Attributes:
         groups: each component's mode, named by one of its components.
         proposal_ratios: log p - log q at points from q; NaN where one is to be skipped.
+        chain_ratios, is_paired: stand in for the draws' own; and as in `log_evidence`.
     """
 
     kept: Kept
@@ -74,6 +75,7 @@ class Run(NamedTuple):
     totals: Totals
     chain_ratios: Float[Array, "chain n"] = None
     copies: Copies | None = None
+    is_paired: Array = False
 
 
 def draw_shapes(job: Job) -> Kept:

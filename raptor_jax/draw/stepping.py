@@ -5,7 +5,6 @@ from collections.abc import Iterator
 import numpy as np
 
 from raptor_jax.base import streams
-from raptor_jax.base.backend import Array
 from raptor_jax.base.checks import MAX_COMPONENTS
 from raptor_jax.base.host import is_on_cpu
 from raptor_jax.draw import keeping
@@ -53,11 +52,10 @@ class Stepper:
         self._host.check()
 
     def _needs_slots(self) -> bool:
-        """Tables that cover some peaks may cover the lost ones too."""
-        sizes, (share, is_tabled) = self.form.sizes, fetch(_losses(self.state))
+        sizes, found = self.form.sizes, fetch(self.state.findings)
         most = min(MAX_COMPONENTS, _MOST_NUMBERS // (sizes.dimension * sizes.rank))
         has_room = self._host.job.options.num_components is None and _GROWTH * sizes.slots <= most
-        return bool(has_room and share > _LEAST_LOSS and not is_tabled.any())
+        return bool(has_room and found.share_lost > _LEAST_LOSS and not found.has_wells)
 
     def blocks(self) -> Iterator[tuple[int, Rows]]:
         """Without end: after each round, the number of draws so far, and the block that it made."""
@@ -76,7 +74,3 @@ class Stepper:
 
     def closing(self) -> Closing:
         return fetch(self.stage(keeping.closing, self.state))
-
-
-def _losses(state: State) -> tuple[Array, Array]:
-    return state.findings.share_lost, state.q.shapes.is_tabled

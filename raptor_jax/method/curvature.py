@@ -73,7 +73,11 @@ def measure(
     def refine(state: _Pass) -> _Pass:
         shape, is_close, limit = state.peak.shape, state.num_settled > 0, limits[state.number]
         basis, reach = shape.basis(state.leads), jnp.where(is_close, _CLOSE_UP, 1).astype(dtype)
-        axes = basis if rank == d else jnp.hstack([basis, signs])
+        axes = (
+            basis
+            if rank == d
+            else jnp.hstack([basis, signs * jnp.where(state.is_scaled, d**-0.5, 1)])
+        )
         newton = shape.stretched((shape.scales * state.gradient)[:, None], 1)
         newton *= np.array(_NEWTON_LENGTHS, dtype)[None]
         z, middle = jnp.hstack([reach * axes, -reach * axes, newton]), 2 * axes.shape[1]
@@ -89,6 +93,12 @@ def measure(
         sides = jnp.where(is_open, sides.swapaxes(0, 1), 0)
         falls = (sides[0] - sides[1]) / (reach * jnp.maximum(is_open.sum(0, dtype), 1))
         falls = jnp.where(is_open.any(0), jnp.nan_to_num(falls), limit**2 * axes)
+
+        if (
+            rank < d
+        ):  # a direction moves each coordinate only a little, and so meets other curvature
+            usual = abs((falls * axes)[:, -rank:].sum()) / rank
+            falls /= jnp.where(state.is_scaled & (usual > 0), usual, 1)
 
         gains, root, change, flattest = _correction(falls, basis, state, limit)
         best = middle + values[middle : z.shape[1]].argmax()

@@ -8,7 +8,7 @@ from raptor_jax.method.chains import Fades
 from raptor_jax.method.density import Density, either
 
 _SHORTEST, _LONGEST = 8, 64  # leapfrog steps
-_PLAIN, _FADED, _HOPELESS = 0.1, 0.3, 0.002  # rates of acceptance: two are enough, one is no use
+_PLAIN, _FADED, _HOPELESS = 0.02, 0.3, 0.002  # rates of acceptance: two are enough, one is no use
 _EVIDENCE_JUMPS = 32  # of each chain, if the density is cheap: log Z is then good to about 0.02
 
 

@@ -77,7 +77,9 @@ def init(whole: Density, key: Array) -> State:
         partition=Partition(jnp.zeros(sizes.slots, np.int32), jnp.zeros(sizes.slots, dtype)),
         progress=Progress.start(dtype),
         drawing=Drawing.not_begun(density),
-        findings=findings,
+        findings=findings._replace(
+            has_wells=(jnp.isinf(log_masses) & jnp.isfinite(found.log_masses)).any()
+        ),
         tally=Tally.of(origin).spending(calls + found.calls + more + sizes.chains),
     )
 

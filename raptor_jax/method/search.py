@@ -64,6 +64,8 @@ class Findings(NamedTuple):
     num_climbs: Array
     num_dry: Array
     num_independent: Array
+    has_wells: Array = np.False_
+    """Whether tables cover some peaks but their own, and so may cover the lost ones."""
 
 
 class Search(NamedTuple):

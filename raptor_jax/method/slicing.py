@@ -20,10 +20,8 @@ from raptor_jax.method.tables import KNOTS, NUM_KNOTS, REACH, Tables
 
 _LEAST_DIMENSION = 8  # in fewer, more components do as well
 _TRIALS = 64  # draws that tell whether the density is a product
-_ROUGH = 1.0  # the variance of log p / q under a peak's Gaussian: jumps can bear less
-_COUPLED = (
-    0.25  # the axes' interactions may leave this variance, and as much times the root of that
-)
+_ROUGH = 0.3  # the variance of log p / q under a peak's Gaussian: a t with less serves as well
+_COUPLED, _MOST_COUPLING = 0.25, 2.0  # the share of that which interactions may leave, and the most
 _MANY = 16  # peaks, which may then be combinations of wells
 _FIRST_WIDTH = 8.0  # deviations: the first slices reach 200, and see a well that is 50 away
 _CORE, _EDGE = 4.0, 10.0  # falls of a slice's log density, which set its middle and its reach
@@ -35,41 +33,38 @@ def with_tables(
 ) -> tuple[Shape, Array, Array]:
     """The peaks' shapes, their log masses and the calls made. One that a table covers has no mass.
 
-    They are tried from the heaviest down, until one has no use for tables.
+    They are tried from the heaviest down, until one is no product.
     """
     shapes, zero = peaks.shape, jnp.zeros((), density.dtype)
     if density.sizes.dimension < _LEAST_DIMENSION:
         return shapes, log_masses, zero
 
     def try_next(carry: tuple) -> tuple:
-        _, tables, log_masses, calls = carry
-        slot = jnp.where(tables.is_used, -np.inf, log_masses).argmax()
+        is_waiting, tables, log_masses, calls = carry
+        slot = jnp.where(is_waiting, log_masses, -np.inf).argmax()
         peak = take(peaks, slot)
         misfit, coupling = _roughness(density, key, peak)
-        may_have_wells = ~tables.is_used.any() & ((log_masses > -np.inf).sum() >= _MANY)
-        is_wanted = ((misfit > _ROUGH) | may_have_wells) & (
-            coupling < _COUPLED * misfit**0.5 + _COUPLED
-        )
+        is_product = coupling < jnp.minimum(_COUPLED * (misfit + _ROUGH), _MOST_COUPLING)
+        may_have_wells = (is_waiting.sum() >= _MANY) & (slot == log_masses.argmax())
 
         def tabled(_: tuple) -> tuple:
             own, log_mass = _sliced(density, peak.shape)
             new = jax.tree.map(lambda rows, row: rows.at[slot].set(row), tables, own)
             z = peak.shape.whitened(shapes.centre.T, density.periods)
             log_q = new.log_density(jnp.full(len(log_masses), slot), z) - peak.shape.log_volume
-            is_covered = ~new.is_used & (peaks.height - log_mass - log_q < UNSEEN)
+            is_covered = is_waiting & ~new.is_used & (peaks.height - log_mass - log_q < UNSEEN)
             masses = jnp.where(is_covered, -np.inf, log_masses).at[slot].set(log_mass)
             # A table cannot be refitted, so it is kept only if it has something to follow.
-            is_kept = (misfit > _ROUGH) | (is_covered & (log_masses > -np.inf)).any()
-            return *either(is_kept, (new, masses), (tables, log_masses)), calls + 2 * (
-                NUM_KNOTS + 1
-            ) * len(z)
+            kept = either((misfit > _ROUGH) | is_covered.any(), (new, masses), (tables, log_masses))
+            return *kept, calls + 2 * (NUM_KNOTS + 1) * len(z)
 
+        is_wanted = is_product & ((misfit > _ROUGH) | may_have_wells)
         tables, log_masses, calls = only_if(is_wanted, tabled, carry[1:])
-        goes_on = tables.is_used[slot] & (~tables.is_used & (log_masses > -np.inf)).any()
-        return goes_on, tables, log_masses, calls + 3 * _TRIALS
+        is_waiting = is_waiting.at[slot].set(False) & is_product & (log_masses > -np.inf)
+        return is_waiting, tables, log_masses, calls + 3 * _TRIALS
 
-    start = (log_masses > -np.inf).any(), Tables.unused(shapes.centre), log_masses, zero
-    _, tables, log_masses, calls = repeat_while(lambda carry: carry[0], try_next, start)
+    start = log_masses > -np.inf, Tables.unused(shapes.centre), log_masses, zero
+    _, tables, log_masses, calls = repeat_while(lambda carry: carry[0].any(), try_next, start)
     return shapes._replace(tables=tables), log_masses, calls
 
 

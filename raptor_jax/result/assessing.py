@@ -52,7 +52,7 @@ class Assessment(NamedTuple):
 
 def of_run(run: Run, space: Space, maps: Maps | None = None) -> Assessment:
     """Any `maps` may have wells."""
-    kept, mixture, groups, proposal_ratios, notes, totals, chain_ratios, _ = run
+    kept, mixture, groups, proposal_ratios, notes, totals, chain_ratios, _, is_paired = run
     xp, dtype, labels, lattice = namespace(kept), totals.cost.dtype, kept.mode, None
     members = one_hot(groups, len(groups), dtype)
     expected, heaviest = (
@@ -70,7 +70,7 @@ def of_run(run: Run, space: Space, maps: Maps | None = None) -> Assessment:
     if lattice is not None:  # the pooled row goes last, but before the empty ones
         order = order[np.lexsort((order == size - 1, modes.mean[order] == 0))]
     chain_ratios = kept.log_ratio if chain_ratios is None else chain_ratios
-    evidence = log_evidence(chain_ratios, proposal_ratios)
+    evidence = log_evidence(chain_ratios, proposal_ratios, is_paired)
     figures = Figures(
         parameters=join(
             mixing.mixing(kept.position, space.periods), mixing.mixing(kept.logdensity[:, :, None])

@@ -62,7 +62,7 @@ def test_faded_jumps_keep_them_exact_and_give_the_evidence():
     found = moved(fade=6)
     assert scores_of(found).max() < LIMIT and found.fades.count == 6
     unused = np.zeros((COUNT, 6), np.float32), np.zeros(1, np.float32)
-    value, error = log_evidence(*fading.evidence_ratios(found.fades, *unused))
+    value, error = log_evidence(*fading.evidence_ratios(found.fades, *unused), is_paired=True)
     assert abs(value) < LIMIT * error < 0.05
 
 
